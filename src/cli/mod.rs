@@ -1,0 +1,59 @@
+//! Arguments in, exit code out: 0 for success, 1 for a failure, 2 for a bad setting.
+
+mod bench;
+mod completions;
+mod doctor;
+mod dripline;
+mod environment;
+mod logging;
+mod publish;
+mod serve;
+mod subscribe;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, FromArgMatches};
+
+/// A message relay on io_uring, for Astron, MsgLen, AMQP 0-9-1, MVD and MAGI clients
+#[derive(clap::Parser)]
+#[command(name = "ringfan", version)]
+enum Cli {
+    /// Run the relay
+    Serve(Box<serve::Args>),
+    /// Measure a relay; with no arguments, one that it starts itself
+    Bench(Box<bench::Args>),
+    /// Publish a message, or one for each line of standard input
+    Pub(publish::Args),
+    /// Print the messages whose topics match a pattern
+    Sub(subscribe::Args),
+    /// Talk to a dripline mesh, or watch it
+    Dripline(dripline::Args),
+    /// Check that this machine can run the relay, and run it well
+    Doctor(doctor::Args),
+    /// Print a completion script for a shell
+    Completions(completions::Args),
+}
+
+/// The whole command line, with a variable for each flag of `serve`.
+fn command() -> clap::Command {
+    Cli::command().mut_subcommand("serve", environment::attach)
+}
+
+/// Runs the `ringfan` command.
+pub fn main() -> ExitCode {
+    let matches = command().try_get_matches().unwrap_or_else(|error| environment::name_variable(error).exit());
+    let outcome = match Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()) {
+        Cli::Serve(args) => serve::run(*args, &matches),
+        Cli::Bench(args) => bench::run(*args),
+        Cli::Pub(args) => publish::run(args),
+        Cli::Sub(args) => subscribe::run(args),
+        Cli::Dripline(args) => dripline::run(args),
+        Cli::Doctor(args) => doctor::run(args),
+        Cli::Completions(args) => completions::run(args),
+    };
+    outcome.unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        let is_config = error.downcast_ref().is_some_and(crate::Error::is_config);
+        ExitCode::from(if is_config { 2 } else { 1 })
+    })
+}

@@ -1,0 +1,1 @@
+//! Dripline messages.

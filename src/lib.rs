@@ -1,0 +1,35 @@
+//! A message relay for Linux on io_uring.
+//!
+//! [`Relay`] runs one inside your process, [`client`] talks MsgLen to one, and [`dripline`] reads
+//! and writes dripline messages. For everything else there is the `ringfan` command.
+
+pub mod client;
+pub mod dripline;
+
+mod admin;
+mod bridge;
+mod cli;
+mod config;
+mod error;
+mod load;
+mod protocol;
+mod reactor;
+mod relay;
+mod ring;
+mod routing;
+mod security;
+#[cfg(any(test, feature = "internals"))]
+mod sim;
+
+#[doc(hidden)]
+pub use cli::main;
+pub use config::Config;
+pub use error::Error;
+pub use relay::Relay;
+
+/// For the micro-benchmarks and fuzz targets only.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::sim::{fuzz, workloads};
+}

@@ -1,0 +1,121 @@
+//! What one connection has asked the director to remember.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::routing::{Change, Channel, ChannelIndex, ChannelSet, ConnId};
+
+/// What the memory limit is charged, allowing for the index and the snapshot.
+const SINGLE_BYTES: usize = 160;
+const RANGE_BYTES: usize = 2048;
+const POST_REMOVE_BYTES: usize = 128;
+
+/// Subscriptions are sets: nothing is counted.
+pub struct Participant<C> {
+    conn: ConnId,
+    pub name: Option<Box<str>>,
+    pub singles: BTreeSet<C>,
+    pub ranges: ChannelSet<C>,
+    /// Whole frames by key, in the order added.
+    post_removes: BTreeMap<C, Vec<Vec<u8>>>,
+    post_remove_count: usize,
+    post_remove_bytes: usize,
+    /// How much of [`Self::footprint`] has been reserved.
+    pub reserved: usize,
+}
+
+impl<C: Channel> Participant<C> {
+    pub fn new(conn: ConnId) -> Self {
+        Self {
+            conn,
+            name: None,
+            singles: BTreeSet::new(),
+            ranges: ChannelSet::default(),
+            post_removes: BTreeMap::new(),
+            post_remove_count: 0,
+            post_remove_bytes: 0,
+            reserved: 0,
+        }
+    }
+
+    pub fn subscriptions(&self) -> usize {
+        self.singles.len() + self.ranges.len()
+    }
+
+    pub fn post_removes(&self) -> usize {
+        self.post_remove_count
+    }
+
+    pub fn footprint(&self) -> usize {
+        self.singles.len() * SINGLE_BYTES
+            + self.ranges.len() * RANGE_BYTES
+            + self.post_remove_count * POST_REMOVE_BYTES
+            + self.post_remove_bytes
+    }
+
+    /// A channel inside one of the participant's ranges is not recorded, so it goes with the range.
+    pub fn add_channel(&mut self, channel: C, index: &mut ChannelIndex<C>) {
+        if !self.ranges.contains(channel) && self.singles.insert(channel) {
+            index.add(self.conn, channel);
+        }
+    }
+
+    /// Makes no hole in a range.
+    pub fn remove_channel(&mut self, channel: C, index: &mut ChannelIndex<C>) {
+        if self.singles.remove(&channel) {
+            index.remove(self.conn, channel);
+        }
+    }
+
+    pub fn add_range(&mut self, low: C, high: C, index: &mut ChannelIndex<C>) {
+        if low <= high {
+            let mut changes = Vec::new();
+            self.ranges.insert(low, high, |change| changes.push(change));
+            self.apply(&changes, index);
+        }
+    }
+
+    /// Takes the single channels inside the range too.
+    pub fn remove_range(&mut self, low: C, high: C, index: &mut ChannelIndex<C>) {
+        if low <= high {
+            let mut changes = Vec::new();
+            self.ranges.remove(low, high, |change| changes.push(change));
+            self.apply(&changes, index);
+            for channel in self.singles.extract_if(low..=high, |_| true) {
+                index.remove(self.conn, channel);
+            }
+        }
+    }
+
+    pub fn add_post_remove(&mut self, key: C, frame: Vec<u8>) {
+        self.post_remove_count += 1;
+        self.post_remove_bytes += frame.len();
+        self.post_removes.entry(key).or_default().push(frame);
+    }
+
+    pub fn clear_post_removes(&mut self, key: C) {
+        for frame in self.post_removes.remove(&key).into_iter().flatten() {
+            self.post_remove_count -= 1;
+            self.post_remove_bytes -= frame.len();
+        }
+    }
+
+    /// Unsubscribes from everything, and gives up the post-removes in order of key.
+    pub fn leave(mut self, index: &mut ChannelIndex<C>) -> impl Iterator<Item = Vec<u8>> + use<C> {
+        self.remove_range(C::truncate(0), C::truncate(u128::MAX), index);
+        self.post_removes.into_values().flatten()
+    }
+
+    /// Additions go first, so that other reactors never see a gap where a range is only reshaped.
+    fn apply(&self, changes: &[Change<C>], index: &mut ChannelIndex<C>) {
+        for change in changes {
+            if let Change::Added(low, high) = *change {
+                index.add_range(self.conn, low, high);
+            }
+        }
+        for change in changes {
+            if let Change::Removed(low, high) = *change {
+                index.remove_range(self.conn, low, high);
+            }
+        }
+    }
+}

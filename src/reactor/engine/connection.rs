@@ -1,0 +1,134 @@
+//! The state of one connection, apart from its outbox.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use super::backlog::Backlog;
+use super::pools::Block;
+use crate::protocol::{Kind, Peer, Reason};
+use crate::ring::SendMode;
+use crate::routing::ConnId;
+use crate::security::Tls;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    /// In its TLS handshake, unknown to the protocol.
+    Handshaking,
+    Open,
+    /// Closed to the protocol, and sending what was queued.
+    Flushing,
+    /// All sent. Waiting for the peer's end, since closing on unread input would reset the
+    /// connection and could destroy those last bytes.
+    Lingering,
+    /// To be let go at the end of the turn.
+    Done {
+        reset: bool,
+    },
+}
+
+pub struct Connection {
+    pub id: ConnId,
+    pub kind: Kind,
+    pub peer: Peer,
+    pub opened: Instant,
+    pub phase: Phase,
+    /// When the phase, or the wait after a failed send, runs out.
+    pub deadline: Option<Instant>,
+    pub tls: Option<Box<Tls>>,
+    pub is_watched: bool,
+    /// How much of [`Self::footprint`] the memory account knows of.
+    pub charged: usize,
+
+    pub inflow: Inflow,
+    pub holds: u32,
+    pub is_reading: bool,
+    pub peer_has_ended: bool,
+
+    pub backlog: Backlog,
+    pub sending: Option<SendMode>,
+    /// A send failed. Output is discarded, but what the peer sent is still read and routed.
+    pub is_broken: bool,
+    pub stall: Option<Box<Stall>>,
+    pub awaits_room: bool,
+    pub dropped: u64,
+}
+
+/// Input that the protocol has not taken yet.
+#[derive(Default)]
+pub struct Inflow {
+    /// The start of a frame that straddles reads.
+    pub partial: Block,
+    pub needs: usize,
+    pub partial_since: Option<Instant>,
+    /// Input that had to wait, each piece with the turn in which it came.
+    pub waiting: VecDeque<(u64, Arrival)>,
+    pub waiting_bytes: usize,
+}
+
+pub enum Arrival {
+    Bytes(Bytes),
+    End(Reason),
+}
+
+/// A full outbox, and the publishers that it holds.
+pub struct Stall {
+    pub since: Instant,
+    pub feeders: Vec<ConnId>,
+}
+
+impl Connection {
+    pub fn new(id: ConnId, kind: Kind, peer: Peer, now: Instant) -> Self {
+        Self {
+            id,
+            kind,
+            peer,
+            opened: now,
+            phase: Phase::Handshaking,
+            deadline: None,
+            tls: None,
+            is_watched: false,
+            charged: 0,
+            inflow: Inflow::default(),
+            holds: 0,
+            is_reading: false,
+            peer_has_ended: false,
+            backlog: Backlog::default(),
+            sending: None,
+            is_broken: false,
+            stall: None,
+            awaits_room: false,
+            dropped: 0,
+        }
+    }
+
+    pub fn footprint(&self) -> usize {
+        let handshake = self.tls.as_ref().map_or(0, |tls| tls.deferred.capacity());
+        self.backlog.footprint() + self.inflow.partial.size + self.inflow.waiting_bytes + handshake
+    }
+
+    pub fn needs_watching(&self) -> bool {
+        self.deadline.is_some() || self.stall.is_some() || self.footprint() > 0
+    }
+}
+
+/// One reactor's connections by slot.
+#[derive(Default)]
+pub struct Connections(pub Vec<Option<Connection>>);
+
+impl Connections {
+    #[inline]
+    pub fn get(&self, id: ConnId) -> Option<&Connection> {
+        self.0.get(id.slot())?.as_ref().filter(|connection| connection.id == id)
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, id: ConnId) -> Option<&mut Connection> {
+        self.0.get_mut(id.slot())?.as_mut().filter(|connection| connection.id == id)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Connection> {
+        self.0.iter().flatten()
+    }
+}

@@ -1,0 +1,145 @@
+//! Everything in an engine but its protocols, so that they can borrow it as their host.
+
+use std::any::Any;
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use bytes::Bytes;
+
+use super::EngineOptions;
+use super::connection::Connections;
+use super::journal::Journal;
+use super::outbox::Outbox;
+use super::pools::{Blocks, Parcels};
+use crate::protocol::{Crossing, Kind};
+use crate::reactor::mailbox::{Batch, Outgoing};
+use crate::reactor::memory::Account;
+use crate::reactor::{ClosedConnection, Commons, Stats};
+use crate::ring::{Parcel, SendMode};
+use crate::routing::{ConnId, ReactorId};
+
+/// What an engine wants done to a socket.
+#[derive(Debug)]
+pub enum Command {
+    /// Answer with [`Engine::sent`](super::Engine::sent).
+    Send(Parcel, SendMode),
+    SendDatagram(SocketAddr, Bytes),
+    StartReading,
+    StopReading,
+    /// Shut down the sending side.
+    Finish,
+    Close {
+        reset: bool,
+    },
+}
+
+/// A call into a protocol that waits for the current one to return.
+pub enum Followup {
+    Closed { record: Box<ClosedConnection>, was_open: bool },
+    HasRoom(Kind, ConnId),
+    Bytes(Kind, ConnId, Bytes),
+    Value(Kind, ConnId, Arc<dyn Any + Send + Sync>),
+    Crossing { from: Kind, to: Kind, cause: ConnId, crossing: Crossing },
+}
+
+/// Mail and input, in the order that they must be handled.
+pub enum Work {
+    /// A batch, and how many of its letters are done.
+    Mail(Arc<Batch>, usize),
+    /// What a connection had sent by the given turn.
+    Input(ConnId, u64),
+}
+
+pub struct Core {
+    pub me: ReactorId,
+    pub options: EngineOptions,
+    pub commons: Arc<Commons>,
+    pub now: Instant,
+    /// One moment on both clocks.
+    pub epoch: (Instant, SystemTime),
+    pub turn: u64,
+
+    /// The protocol being called, and the connection that caused the call.
+    pub kind: Kind,
+    pub cause: ConnId,
+    pub wakes: [Option<Instant>; Kind::ALL.len()],
+
+    pub connections: Connections,
+    /// Apart from the connections, so that fan-out touches little memory.
+    pub outboxes: Vec<Outbox>,
+    pub free_ids: Vec<ConnId>,
+    /// Connections to flush at the end of the turn.
+    pub dirty: Vec<ConnId>,
+    /// Connections that hold memory or have a deadline. The idle cost the timer nothing.
+    pub watched: Vec<ConnId>,
+    /// Bytes copied into outboxes this turn.
+    pub copied: usize,
+    pub is_draining: bool,
+
+    pub work: VecDeque<Work>,
+    pub followups: VecDeque<Followup>,
+    pub commands: VecDeque<(ConnId, Command)>,
+    pub outgoing: Outgoing,
+    pub failure: Option<String>,
+
+    pub parcels: Parcels,
+    pub blocks: Blocks,
+    pub account: Account,
+    pub stats: Stats,
+    pub journal: Journal,
+}
+
+impl Core {
+    pub fn new(me: ReactorId, options: EngineOptions, commons: Arc<Commons>, epoch: (Instant, SystemTime)) -> Self {
+        Self {
+            me,
+            options,
+            commons,
+            now: epoch.0,
+            epoch,
+            turn: 0,
+            kind: Kind::Bridge,
+            cause: ConnId::NOBODY,
+            wakes: [Some(epoch.0); _],
+            connections: Connections::default(),
+            outboxes: Vec::new(),
+            free_ids: Vec::new(),
+            dirty: Vec::new(),
+            watched: Vec::new(),
+            copied: 0,
+            is_draining: false,
+            work: VecDeque::new(),
+            followups: VecDeque::new(),
+            commands: VecDeque::new(),
+            outgoing: Outgoing::default(),
+            failure: None,
+            parcels: Parcels::default(),
+            blocks: Blocks::default(),
+            account: Account::default(),
+            stats: Stats::default(),
+            journal: Journal::default(),
+        }
+    }
+
+    /// Each socket written to adds a little, so that a wide fan-out still makes worthwhile sends.
+    #[inline]
+    pub fn is_over_budget(&self) -> bool {
+        self.copied > self.options.write_budget + self.dirty.len() * 2048
+    }
+
+    /// Brings the memory account and the timer up to date with a connection.
+    pub fn review(&mut self, id: ConnId) {
+        let Some(connection) = self.connections.get_mut(id) else { return };
+        let footprint = connection.footprint();
+        if footprint != connection.charged {
+            self.account.requeue(&self.commons.memory, connection.charged, footprint);
+            connection.charged = footprint;
+        }
+        if !connection.is_watched && connection.needs_watching() {
+            connection.is_watched = true;
+            self.watched.push(id);
+        }
+    }
+}

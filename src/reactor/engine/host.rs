@@ -1,0 +1,163 @@
+//! The engine as protocols see it.
+
+use std::any::Any;
+use std::fmt::Arguments;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use super::connection::Phase;
+use super::core::{Command, Core, Followup};
+use crate::protocol::{Crossing, Host, Kind, Reason, Span};
+use crate::reactor::mailbox::{Address, Content};
+use crate::routing::{ConnId, ReactorSet};
+
+/// Below this much unsent, a connection counts as keeping up.
+const KEEPING_UP: usize = 256 * 1024;
+
+impl Core {
+    /// The address of a letter to the others among `to`, if there are any.
+    fn abroad(&self, to: ReactorSet) -> Option<Address> {
+        let to = to.without(self.me);
+        (!to.is_empty()).then_some(Address { to, kind: self.kind, cause: self.cause })
+    }
+
+    fn post_home(&mut self, to: ReactorSet, parts: &[&[u8]]) {
+        if to.contains(self.me) {
+            let bytes = self.blocks.join(parts);
+            self.followups.push_back(Followup::Bytes(self.kind, self.cause, bytes));
+        }
+    }
+}
+
+impl Host for Core {
+    fn now(&self) -> Instant {
+        self.now
+    }
+
+    fn wall_clock(&self) -> SystemTime {
+        self.epoch.1 + (self.now - self.epoch.0)
+    }
+
+    fn wake_at(&mut self, at: Instant) {
+        let wake = &mut self.wakes[self.kind as usize];
+        *wake = Some(wake.map_or(at, |earlier| earlier.min(at)));
+    }
+
+    fn deliver(&mut self, to: &[ConnId], except: ConnId, run: Span<'_>, messages: u32) -> usize {
+        let taken = self.fan_out(to, except, run, messages);
+        self.stats.traffic[self.kind as usize].messages_out += taken as u64 * u64::from(messages);
+        taken
+    }
+
+    fn deliver_parts(&mut self, to: ConnId, parts: &[Span<'_>]) -> bool {
+        let taken = self.append(to, parts, 1);
+        self.stats.traffic[self.kind as usize].messages_out += u64::from(taken);
+        taken
+    }
+
+    fn reply(&mut self, to: ConnId, bytes: Span<'_>) {
+        self.append(to, &[bytes], 0);
+    }
+
+    fn send_datagram(&mut self, socket: ConnId, to: SocketAddr, bytes: &[u8]) {
+        self.copied += bytes.len();
+        self.stats.traffic[self.kind as usize].bytes_out += bytes.len() as u64;
+        self.commands.push_back((socket, Command::SendDatagram(to, self.blocks.join(&[bytes]))));
+    }
+
+    fn await_room(&mut self, conn: ConnId) -> bool {
+        let Some(connection) = self.connections.get_mut(conn) else { return false };
+        let pending = connection.backlog.len() + self.outboxes[conn.slot()].parcel.len();
+        let has_room = pending < KEEPING_UP.min(self.options.max_pending / 2).max(1);
+        connection.awaits_room |= !has_room;
+        has_room && connection.phase == Phase::Open && !connection.is_broken
+    }
+
+    fn close(&mut self, conn: ConnId, reason: Reason, detail: Arguments<'_>) {
+        Core::close(self, conn, reason, detail);
+    }
+
+    fn abort(&mut self, conn: ConnId, reason: Reason, detail: Arguments<'_>) {
+        Core::abort(self, conn, reason, detail);
+    }
+
+    fn hold(&mut self, conn: ConnId) {
+        Core::hold(self, conn);
+    }
+
+    fn release(&mut self, conn: ConnId) {
+        Core::release(self, conn);
+    }
+
+    fn must_pause(&self, conn: ConnId) -> bool {
+        // What waits to follow this call copies too, and may hold the connection.
+        const MOST_FOLLOWUPS: usize = 64;
+        self.is_over_budget()
+            || self.followups.len() >= MOST_FOLLOWUPS
+            || self
+                .connections
+                .get(conn)
+                .is_none_or(|connection| connection.holds > 0 || connection.phase != Phase::Open)
+    }
+
+    fn post(&mut self, to: ReactorSet, parts: &[&[u8]]) {
+        self.post_home(to, parts);
+        if let Some(address) = self.abroad(to) {
+            self.copied += parts.iter().map(|part| part.len()).sum::<usize>();
+            self.outgoing.write_bytes(address, parts);
+        }
+    }
+
+    fn post_frames(&mut self, to: ReactorSet, header: &[u8], frames: &[u8]) {
+        self.post_home(to, &[header, frames]);
+        if let Some(address) = self.abroad(to) {
+            self.copied += frames.len();
+            self.outgoing.write_frames(address, header, frames);
+        }
+    }
+
+    fn post_value(&mut self, to: ReactorSet, value: Box<dyn Any + Send + Sync>) {
+        let (kind, cause) = (self.kind, self.cause);
+        let value = Arc::<dyn Any + Send + Sync>::from(value);
+        if to.contains(self.me) {
+            self.followups.push_back(Followup::Value(kind, cause, value.clone()));
+        }
+        if let Some(address) = self.abroad(to) {
+            self.outgoing.write(address, Content::Value(value));
+        }
+    }
+
+    fn pass(&mut self, to: Kind, crossing: Crossing) {
+        self.followups.push_back(Followup::Crossing { from: self.kind, to, cause: self.cause, crossing });
+    }
+
+    fn reserve(&mut self, bytes: usize) -> bool {
+        self.account.reserve(&self.commons.memory, bytes)
+    }
+
+    fn overdraw(&mut self, bytes: usize) {
+        self.account.overdraw(&self.commons.memory, bytes);
+    }
+
+    fn unreserve(&mut self, bytes: usize) {
+        self.account.unreserve(&self.commons.memory, bytes);
+    }
+
+    fn count_received(&mut self, messages: u64) {
+        self.stats.traffic[self.kind as usize].messages_in += messages;
+    }
+
+    fn count(&mut self, event: &'static str, times: u64) {
+        self.stats.count(self.kind, event, times);
+    }
+
+    fn warn(&mut self, event: &'static str, detail: Arguments<'_>) {
+        self.stats.count(self.kind, event, 1);
+        self.journal.warn(self.now, self.kind, event, detail);
+    }
+
+    fn fail(&mut self, cause: String) {
+        self.failure.get_or_insert(cause);
+    }
+}

@@ -1,0 +1,149 @@
+//! Opening and closing connections, and the deadlines in between.
+
+use std::fmt::Arguments;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::connection::{Connection, Inflow, Phase};
+use super::core::{Command, Core, Followup};
+use super::journal::brief;
+use super::outbox::Outbox;
+use crate::protocol::{Host, Kind, Peer, Reason};
+use crate::reactor::ClosedConnection;
+use crate::routing::ConnId;
+use crate::security::Tls;
+
+/// How long a peer gets to notice our end of stream before we close regardless.
+const LINGER: Duration = Duration::from_secs(2);
+
+impl Core {
+    /// Gives a connection a slot, in the handshaking phase. Returns also how many are now open.
+    pub fn insert(&mut self, kind: Kind, peer: Peer, tls: Option<Box<Tls>>) -> (ConnId, usize) {
+        let id = self.free_ids.pop().unwrap_or_else(|| {
+            self.connections.0.push(None);
+            self.outboxes.push(Outbox::new(ConnId::NOBODY, false));
+            ConnId::new(self.me, self.outboxes.len() - 1)
+        });
+        self.outboxes[id.slot()] = Outbox::new(id, tls.is_some());
+        self.connections.0[id.slot()] = Some(Connection { tls, ..Connection::new(id, kind, peer, self.now) });
+        let traffic = &mut self.stats.traffic[kind as usize];
+        traffic.connections += 1;
+        traffic.opened += 1;
+        (id, self.commons.connections.fetch_add(1, Relaxed) + 1)
+    }
+
+    pub fn set_reading(&mut self, id: ConnId, wanted: bool) {
+        let Some(connection) = self.connections.get_mut(id) else { return };
+        let may_read = !connection.peer_has_ended && (!self.is_draining || connection.phase != Phase::Open);
+        let reading = wanted && may_read;
+        if std::mem::replace(&mut connection.is_reading, reading) != reading {
+            self.commands.push_back((id, if reading { Command::StartReading } else { Command::StopReading }));
+        }
+    }
+
+    pub fn close(&mut self, id: ConnId, reason: Reason, detail: Arguments<'_>) {
+        if self
+            .connections
+            .get(id)
+            .is_some_and(|connection| matches!(connection.phase, Phase::Handshaking | Phase::Open))
+        {
+            self.end(id, Phase::Flushing, reason, detail);
+            // The peer may be blocked writing, and read only afterwards.
+            self.set_reading(id, true);
+        }
+    }
+
+    pub fn abort(&mut self, id: ConnId, reason: Reason, detail: Arguments<'_>) {
+        self.end(id, Phase::Done { reset: true }, reason, detail);
+    }
+
+    fn end(&mut self, id: ConnId, phase: Phase, reason: Reason, detail: Arguments<'_>) {
+        let at = self.wall_clock();
+        let Some(connection) = self.connections.get_mut(id) else { return };
+        let before = std::mem::replace(&mut connection.phase, phase);
+        if matches!(before, Phase::Handshaking | Phase::Open) {
+            let (kind, peer) = (connection.kind, connection.peer.address);
+            let record = Box::new(ClosedConnection { id, kind, peer, name: None, reason, detail: brief(detail), at });
+            self.followups.push_back(Followup::Closed { record, was_open: before == Phase::Open });
+        }
+        connection.inflow = Inflow::default();
+        connection.deadline = Some(self.now + self.options.stall_deadline);
+        if let Some(tls) = &mut connection.tls {
+            tls.deferred = Vec::new();
+        }
+        if phase != Phase::Flushing {
+            connection.backlog = Default::default();
+        }
+        self.outboxes[id.slot()].room = 0;
+        self.end_stall(id);
+        self.mark_dirty(id);
+        self.review(id);
+    }
+
+    /// Runs at the end of a turn only, so that a slot is not reused before its socket is let go.
+    pub fn advance_close(&mut self, id: ConnId) {
+        let Some(connection) = self.connections.get_mut(id) else { return };
+        let reset = match connection.phase {
+            Phase::Handshaking | Phase::Open => return,
+            Phase::Done { reset } => reset,
+            _ if connection.sending.is_some() => return,
+            _ if connection.peer_has_ended || connection.is_broken => false,
+            Phase::Lingering => return,
+            Phase::Flushing => {
+                connection.phase = Phase::Lingering;
+                connection.deadline = Some(self.now + LINGER);
+                return self.commands.push_back((id, Command::Finish));
+            }
+        };
+        self.account.requeue(&self.commons.memory, connection.charged, 0);
+        self.stats.traffic[connection.kind as usize].connections -= 1;
+        self.commons.connections.fetch_sub(1, Relaxed);
+        self.connections.0[id.slot()] = None;
+        self.outboxes[id.slot()] = Outbox::new(ConnId::NOBODY, false);
+        self.free_ids.push(id.successor());
+        self.commands.push_back((id, Command::Close { reset }));
+    }
+
+    /// Checks the deadlines of the watched connections, and forgets those that have none left.
+    pub fn patrol(&mut self) {
+        self.evict_if_exhausted();
+        let mut position = 0;
+        while let Some(&id) = self.watched.get(position) {
+            self.check_deadlines(id);
+            self.check_backlog(id);
+            let connection = self.connections.get_mut(id);
+            if connection.is_some_and(|connection| {
+                connection.is_watched = connection.needs_watching();
+                connection.is_watched
+            }) {
+                position += 1;
+            } else {
+                self.watched.swap_remove(position);
+            }
+        }
+    }
+
+    fn check_deadlines(&mut self, id: ConnId) {
+        let Some(connection) = self.connections.get_mut(id) else { return };
+        if connection.deadline.is_some_and(|deadline| deadline <= self.now) {
+            return match connection.phase {
+                Phase::Handshaking => self.abort(id, Reason::HANDSHAKE_TIMEOUT, format_args!("TLS did not finish")),
+                Phase::Lingering => self.end(id, Phase::Done { reset: false }, Reason::PEER_CLOSED, format_args!("")),
+                Phase::Flushing => {
+                    self.stats.count(connection.kind, "flush_timeout", 1);
+                    self.abort(id, Reason::SLOW_SUBSCRIBER, format_args!(""));
+                }
+                Phase::Open | Phase::Done { .. } => self.abort(id, Reason::PEER_RESET, format_args!("a send failed")),
+            };
+        }
+        if let Some(since) = &mut connection.inflow.partial_since {
+            // A peer is not to blame for time in which we were not reading.
+            if !connection.is_reading || !connection.inflow.waiting.is_empty() {
+                *since = self.now;
+            } else if self.now - *since >= self.options.frame_deadline {
+                let (have, need) = (connection.inflow.partial.bytes.len(), connection.inflow.needs);
+                self.abort(id, Reason::FRAME_TIMEOUT, format_args!("{have} of {need} bytes by RINGFAN_FRAME_DEADLINE"));
+            }
+        }
+    }
+}

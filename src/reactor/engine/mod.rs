@@ -1,0 +1,387 @@
+//! One reactor's decisions, without its I/O. It runs as well on a ring as in a simulation.
+//!
+//! A turn, in order:
+//! 1. [`Engine::begin_turn`], after the turn's input has been reaped and before any is handed in.
+//! 2. [`Engine::open`], [`Engine::received`], [`Engine::ended`] and [`Engine::sent`], in any order.
+//! 3. [`Engine::end_turn`], then [`Engine::post_step`] until it returns false.
+//! 4. [`Engine::next_command`] until it runs dry. No byte leaves before the mail is posted.
+
+mod backlog;
+mod connection;
+mod core;
+mod host;
+mod input;
+mod journal;
+mod lifecycle;
+mod options;
+mod outbox;
+mod overload;
+mod pools;
+mod report;
+mod secure;
+
+pub use core::Command;
+pub use options::{EngineOptions, SlowPolicy};
+pub use report::ConnectionReport;
+
+use std::any::Any;
+use std::collections::VecDeque;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use bytes::Bytes;
+
+use self::core::{Core, Followup, Work};
+use super::mailbox::{Batch, Content};
+use super::{Commons, Stats};
+use crate::protocol::{Host, Kind, Letter, Peer, Protocol, Reason, Refusal, Service};
+use crate::ring::Parcel;
+use crate::routing::{ConnId, ReactorId, ReactorSet};
+use crate::security::Tls;
+use connection::{Arrival, Phase};
+
+/// How often deadlines are checked while any connection has one.
+const PATROL_PERIOD: Duration = Duration::from_millis(50);
+
+/// Mail that a reactor may have outstanding before it stops reading, if the memory limit allows.
+const MAIL_CREDIT: usize = 2 << 20;
+
+pub struct Engine {
+    core: Core,
+    protocols: [Option<Box<dyn Protocol>>; Kind::ALL.len()],
+    /// Connections with TLS handshake input that waits its turn.
+    handshakes: VecDeque<ConnId>,
+    next_patrol: Instant,
+    mail_credit: usize,
+}
+
+impl Engine {
+    pub fn new(
+        me: ReactorId,
+        options: EngineOptions,
+        commons: Arc<Commons>,
+        services: &[Service],
+        epoch: (Instant, SystemTime),
+    ) -> Self {
+        let protocols =
+            Kind::ALL.map(|kind| Some((services.iter().find(|service| service.kind == kind)?.instance)(me)));
+        let mail_credit = MAIL_CREDIT.min(commons.memory().limit / 16 / commons.inboxes.len());
+        let core = Core::new(me, options, commons, epoch);
+        Self { core, protocols, handshakes: VecDeque::new(), next_patrol: epoch.0, mail_credit }
+    }
+
+    /// Takes in the mail, which goes ahead of the turn's input, and runs the timers.
+    pub fn begin_turn(&mut self, now: Instant) {
+        let core = &mut self.core;
+        core.now = now;
+        core.turn += 1;
+        core.copied = 0;
+        let inbox = &core.commons.inboxes[core.me.index()];
+        core.work.extend((0..inbox.len()).map_while(|_| inbox.pop()).map(|batch| Work::Mail(batch, 0)));
+        if now >= self.next_patrol {
+            self.next_patrol = now + PATROL_PERIOD;
+            core.journal.roll(now);
+            core.patrol();
+            core.account.settle(&core.commons.memory);
+            self.follow_up();
+        }
+        for kind in Kind::ALL {
+            if self.core.wakes[kind as usize].take_if(|at| *at <= now).is_some() {
+                self.call(kind, ConnId::NOBODY, |protocol, host| protocol.wake(host));
+            }
+        }
+        self.catch_up();
+    }
+
+    /// Takes a connection that was accepted or dialled, or a datagram socket.
+    pub fn open(&mut self, kind: Kind, peer: Peer, tls: Option<Box<Tls>>) -> ConnId {
+        let is_encrypted = tls.is_some();
+        let (id, open) = self.core.insert(kind, peer, tls);
+        let limit = self.core.options.max_connections;
+        if open > limit {
+            self.core.abort(id, Reason::CONNECTION_LIMIT, format_args!("over RINGFAN_MAX_CONNECTIONS ({limit})"));
+            return id;
+        }
+        self.core.set_reading(id, true);
+        if !is_encrypted {
+            self.introduce(id);
+        } else if let Some(connection) = self.core.connections.get_mut(id) {
+            connection.deadline = Some(self.core.now + self.core.options.limits.handshake_deadline);
+            self.core.mark_dirty(id);
+            self.core.review(id);
+        }
+        id
+    }
+
+    /// Takes a connection only to reset it, so that the refusal is counted and logged like any close.
+    pub fn refuse(&mut self, kind: Kind, peer: Peer, reason: Reason, detail: std::fmt::Arguments<'_>) -> ConnId {
+        let (id, _) = self.core.insert(kind, peer, None);
+        self.core.abort(id, reason, detail);
+        id
+    }
+
+    pub fn received(&mut self, id: ConnId, bytes: Bytes) {
+        let Some(connection) = self.core.connections.get(id) else { return };
+        self.core.stats.traffic[connection.kind as usize].bytes_in += bytes.len() as u64;
+        if connection.tls.is_some() {
+            self.received_encrypted(id, &bytes);
+        } else {
+            self.arrive(id, Arrival::Bytes(bytes));
+        }
+        self.core.evict_if_exhausted();
+    }
+
+    /// The peer's stream ended, cleanly or not.
+    pub fn ended(&mut self, id: ConnId, outcome: io::Result<()>) {
+        self.advance_handshake(id);
+        let Some(connection) = self.core.connections.get_mut(id) else { return };
+        (connection.peer_has_ended, connection.is_reading) = (true, false);
+        let reason = match outcome.map_err(|error| error.kind()) {
+            Ok(()) if !connection.is_broken => Reason::PEER_CLOSED,
+            Ok(()) | Err(io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe) => Reason::PEER_RESET,
+            Err(_) => Reason::SOCKET_ERROR,
+        };
+        match connection.phase {
+            Phase::Open => self.arrive(id, Arrival::End(reason)),
+            Phase::Handshaking => self.core.abort(id, reason, format_args!("during the TLS handshake")),
+            _ => self.core.mark_dirty(id),
+        }
+    }
+
+    pub fn sent(&mut self, id: ConnId, parcel: Parcel, outcome: io::Result<usize>) {
+        self.core.sent(id, parcel, outcome);
+    }
+
+    /// A datagram cannot be pushed back on, so one that comes while its socket is held is dropped.
+    pub fn datagram(&mut self, id: ConnId, from: SocketAddr, bytes: &Bytes) {
+        let Some(socket) = self.core.connections.get(id).filter(|socket| socket.phase == Phase::Open) else { return };
+        let kind = socket.kind;
+        self.core.stats.traffic[kind as usize].bytes_in += bytes.len() as u64;
+        if socket.holds > 0 {
+            self.core.stats.count(kind, "datagram_shed", 1);
+        } else {
+            self.call(kind, id, |protocol, host| protocol.datagram(host, id, from, bytes.into()));
+        }
+    }
+
+    pub fn dial_failed(&mut self, kind: Kind, endpoint: &'static str, detail: std::fmt::Arguments<'_>) {
+        self.warn(kind, "dial_failed", detail);
+        self.call(kind, ConnId::NOBODY, |protocol, host| protocol.dial_failed(host, endpoint));
+    }
+
+    /// Hands a protocol a value from outside the reactors, as a letter.
+    pub fn inject(&mut self, kind: Kind, value: &(dyn Any + Send + Sync)) {
+        self.call(kind, ConnId::NOBODY, |protocol, host| protocol.mail(host, ConnId::NOBODY, Letter::Value(value)));
+    }
+
+    pub fn warn(&mut self, kind: Kind, event: &'static str, detail: std::fmt::Arguments<'_>) {
+        self.core.kind = kind;
+        self.core.warn(event, detail);
+    }
+
+    /// Turns the outboxes into commands. Returns the reactors that are to get mail.
+    pub fn end_turn(&mut self) -> ReactorSet {
+        self.advance_handshakes();
+        let mut flushed = 0;
+        loop {
+            self.follow_up();
+            self.catch_up();
+            for kind in Kind::ALL {
+                self.call(kind, ConnId::NOBODY, |protocol, host| protocol.end_turn(host));
+            }
+            while let Some(&id) = self.core.dirty.get(flushed) {
+                self.core.flush(id);
+                flushed += 1;
+            }
+            // Flushing can close a connection, and a close can send.
+            if self.core.followups.is_empty() {
+                break;
+            }
+        }
+        let core = &mut self.core;
+        core.dirty.clear();
+        let before = core.outgoing.outstanding();
+        core.outgoing.collect();
+        let receivers = core.outgoing.close_draft();
+        core.account.requeue(&core.commons.memory, before, core.outgoing.outstanding());
+        receivers
+    }
+
+    /// Takes one step in posting the turn's mail. Returns false once there is none left.
+    pub fn post_step(&mut self) -> bool {
+        self.core.outgoing.post_step(&self.core.commons)
+    }
+
+    pub fn next_command(&mut self) -> Option<(ConnId, Command)> {
+        self.core.commands.pop_front()
+    }
+
+    /// Whether another turn is needed even without input.
+    pub fn has_work(&self) -> bool {
+        !self.core.work.is_empty()
+            || !self.handshakes.is_empty()
+            || !self.core.commons.inboxes[self.core.me.index()].is_empty()
+    }
+
+    /// Whether the next thing to do is a batch that its sender has yet to finish posting.
+    pub fn awaits_seal(&self) -> bool {
+        matches!(self.core.work.front(), Some(Work::Mail(batch, _)) if !batch.seal.is_set())
+    }
+
+    /// Whether to stop reading from every socket, until this reactor or those it writes to catch up.
+    pub fn is_congested(&self) -> bool {
+        !self.core.work.is_empty() || self.core.outgoing.outstanding() > self.mail_credit
+    }
+
+    /// When the next turn is due if nothing else happens.
+    pub fn next_deadline(&self) -> Option<Instant> {
+        let patrol = (!self.core.watched.is_empty()).then_some(self.next_patrol);
+        self.core.wakes.iter().copied().chain([patrol]).flatten().min()
+    }
+
+    /// Drops spare memory if a burst has just passed. Returns whether it did.
+    pub fn trim(&mut self) -> bool {
+        let is_worthwhile = self.core.account.returned >= 4 << 20;
+        if is_worthwhile {
+            self.core.account.returned = 0;
+            self.core.parcels = Default::default();
+        }
+        is_worthwhile
+    }
+
+    /// What a protocol gave to [`Host::fail`].
+    pub fn take_failure(&mut self) -> Option<String> {
+        self.core.failure.take()
+    }
+
+    pub(super) fn stats_mut(&mut self) -> &mut Stats {
+        &mut self.core.stats
+    }
+
+    /// Shutting down, first step: reads nothing more, and goes on with what was read.
+    pub fn stop_reading(&mut self) {
+        self.core.is_draining = true;
+        for id in self.ids() {
+            self.core.set_reading(id, true);
+        }
+    }
+
+    /// Whether everything read has been routed, and the other reactors have had their mail.
+    pub fn is_settled(&self) -> bool {
+        let has_input = |&id| self.core.connections.get(id).is_some_and(|open| !open.inflow.waiting.is_empty());
+        !self.has_work() && self.core.outgoing.outstanding() == 0 && !self.core.watched.iter().any(has_input)
+    }
+
+    /// Shutting down, second step: closes every connection once its output has gone.
+    pub fn close_all(&mut self) {
+        for kind in Kind::ALL {
+            self.call(kind, ConnId::NOBODY, |protocol, host| protocol.shutting_down(host));
+        }
+        for id in self.ids() {
+            self.core.close(id, Reason::SHUTDOWN, format_args!(""));
+        }
+    }
+
+    /// Whether the socket has taken all of a closing connection's output.
+    pub fn is_flushed(&self, id: ConnId) -> bool {
+        self.core.connections.get(id).is_none_or(|connection| connection.phase == Phase::Lingering)
+    }
+
+    fn ids(&self) -> Vec<ConnId> {
+        self.core.connections.iter().map(|connection| connection.id).collect()
+    }
+
+    fn introduce(&mut self, id: ConnId) {
+        let Some(connection) = self.core.connections.get_mut(id) else { return };
+        (connection.phase, connection.deadline) = (Phase::Open, None);
+        let (kind, peer) = (connection.kind, connection.peer);
+        self.call(kind, id, |protocol, host| protocol.open(host, id, &peer));
+    }
+
+    /// Works through mail and waiting input in order, as far as the turn's budget goes.
+    fn catch_up(&mut self) {
+        while let Some(mut work) = self.core.work.pop_front() {
+            let is_done = match &mut work {
+                Work::Mail(batch, read) => batch.seal.is_set() && self.read_mail(batch, read),
+                Work::Input(id, turn) => self.resume(*id, *turn),
+            };
+            if !is_done {
+                return self.core.work.push_front(work);
+            }
+        }
+    }
+
+    fn read_mail(&mut self, batch: &Batch, read: &mut usize) -> bool {
+        while let Some((address, content)) = batch.letter(self.core.me, *read) {
+            if self.core.is_over_budget() {
+                return false;
+            }
+            *read += 1;
+            match content {
+                Content::Hold(id) => self.core.hold(*id),
+                Content::Release(id) => self.core.release(*id),
+                Content::Value(value) => self.hand_letter(address.kind, address.cause, Letter::Value(&**value)),
+                Content::Bytes(range) => {
+                    let bytes = crate::protocol::Span::from(&batch.bytes).slice(range.clone());
+                    self.hand_letter(address.kind, address.cause, Letter::Bytes(bytes));
+                }
+            }
+            self.follow_up();
+        }
+        true
+    }
+
+    fn hand_letter(&mut self, kind: Kind, cause: ConnId, letter: Letter<'_>) {
+        self.enter(kind, cause, |protocol, host| protocol.mail(host, cause, letter));
+    }
+
+    /// Calls a protocol, if it is running, and leaves what that sets off to [`Self::follow_up`].
+    fn enter<T>(
+        &mut self,
+        kind: Kind,
+        cause: ConnId,
+        call: impl FnOnce(&mut dyn Protocol, &mut dyn Host) -> T,
+    ) -> Option<T> {
+        let protocol = self.protocols[kind as usize].as_deref_mut()?;
+        (self.core.kind, self.core.cause) = (kind, cause);
+        Some(call(protocol, &mut self.core))
+    }
+
+    fn call(&mut self, kind: Kind, cause: ConnId, call: impl FnOnce(&mut dyn Protocol, &mut dyn Host)) {
+        if self.enter(kind, cause, call).is_some() && !self.core.followups.is_empty() {
+            self.follow_up();
+        }
+    }
+
+    fn follow_up(&mut self) {
+        while let Some(followup) = self.core.followups.pop_front() {
+            match followup {
+                Followup::Closed { mut record, was_open } => {
+                    if was_open {
+                        self.enter(record.kind, record.id, |protocol, host| {
+                            record.name = protocol.describe(record.id).name;
+                            protocol.closed(host, record.id, record.reason);
+                        });
+                    }
+                    self.core.journal.closed(self.core.now, &record);
+                    self.core.stats.record_close(*record);
+                }
+                Followup::HasRoom(kind, id) => {
+                    if self.core.connections.get(id).is_some_and(|connection| connection.phase == Phase::Open) {
+                        self.enter(kind, ConnId::NOBODY, |protocol, host| protocol.has_room(host, id));
+                    }
+                }
+                Followup::Bytes(kind, cause, bytes) => self.hand_letter(kind, cause, Letter::Bytes((&bytes).into())),
+                Followup::Value(kind, cause, value) => self.hand_letter(kind, cause, Letter::Value(&*value)),
+                Followup::Crossing { from, to, cause, crossing } => {
+                    let outcome = self.enter(to, cause, |protocol, host| protocol.import(host, cause, from, &crossing));
+                    if let Some(Err(Refusal(event))) = outcome {
+                        self.core.warn(event, format_args!("cannot take {crossing}"));
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! Output: a turn's bytes for each connection, and their way to the socket.
+//!
+//! A turn's parcel is sent without waiting, so it comes back from the very next submit. What the
+//! socket refused is copied to the backlog, and only a backlog ever waits on a peer.
+
+use std::mem;
+
+use super::connection::Phase;
+use super::core::{Command, Core, Followup};
+use crate::protocol::Span;
+use crate::ring::{Parcel, SendMode};
+use crate::routing::ConnId;
+
+pub struct Outbox {
+    pub id: ConnId,
+    /// Fewer bytes than this may be added without further checks. Zero until the turn's first.
+    pub room: usize,
+    pub parcel: Parcel,
+    pub is_dirty: bool,
+    /// Under TLS every byte is copied in the end, which must count against the turn's budget.
+    pub is_encrypted: bool,
+}
+
+impl Outbox {
+    pub fn new(id: ConnId, is_encrypted: bool) -> Self {
+        Self { id, room: 0, parcel: Parcel::default(), is_dirty: false, is_encrypted }
+    }
+}
+
+impl Core {
+    /// The outbox, if it takes `len` more bytes. They hold `messages` that a policy may drop.
+    #[inline]
+    fn outbox_for(&mut self, id: ConnId, len: usize, messages: u32) -> Option<&mut Outbox> {
+        let outbox = self.outboxes.get_mut(id.slot())?;
+        if outbox.id == id && len < outbox.room {
+            outbox.room -= len;
+        } else if !self.admit(id, len, messages) {
+            return None;
+        }
+        self.outboxes.get_mut(id.slot())
+    }
+
+    #[inline]
+    pub fn fan_out(&mut self, to: &[ConnId], except: ConnId, run: Span<'_>, messages: u32) -> usize {
+        let receivers = to.iter().filter(|&&id| id != except);
+        let mut taken = 0;
+        if run.len() < self.options.share_from {
+            for &id in receivers {
+                if let Some(outbox) = self.outbox_for(id, run.len(), messages) {
+                    outbox.parcel.copy(&run);
+                    taken += 1;
+                }
+            }
+            self.copied += taken * run.len();
+        } else {
+            let shared = run.share().unwrap_or_else(|| {
+                self.copied += run.len();
+                self.blocks.join(&[&run])
+            });
+            for &id in receivers {
+                if let Some(outbox) = self.outbox_for(id, run.len(), messages) {
+                    outbox.parcel.share(shared.clone());
+                    self.copied += if outbox.is_encrypted { run.len() } else { size_of_val(&shared) };
+                    taken += 1;
+                }
+            }
+        }
+        taken
+    }
+
+    #[inline]
+    pub fn append(&mut self, id: ConnId, parts: &[Span<'_>], messages: u32) -> bool {
+        let share_from = self.options.share_from;
+        let len = parts.iter().map(|part| part.len()).sum();
+        let Some(outbox) = self.outbox_for(id, len, messages) else { return false };
+        let mut copied = len;
+        for part in parts {
+            if part.len() >= share_from
+                && !outbox.is_encrypted
+                && let Some(shared) = part.share()
+            {
+                copied -= part.len();
+                outbox.parcel.share(shared);
+            } else {
+                outbox.parcel.copy(part);
+            }
+        }
+        self.copied += copied;
+        true
+    }
+
+    pub fn mark_dirty(&mut self, id: ConnId) {
+        let outbox = &mut self.outboxes[id.slot()];
+        if !mem::replace(&mut outbox.is_dirty, true) {
+            outbox.parcel = self.parcels.take();
+            self.dirty.push(id);
+        }
+    }
+
+    /// Sends or backlogs the turn's parcel, and moves a closing connection along.
+    pub fn flush(&mut self, id: ConnId) {
+        let Some(connection) = self.connections.get_mut(id) else { return };
+        let outbox = &mut self.outboxes[id.slot()];
+        (outbox.is_dirty, outbox.room) = (false, 0);
+        let mut parcel = mem::take(&mut outbox.parcel);
+        if connection.is_broken || matches!(connection.phase, Phase::Lingering | Phase::Done { .. }) {
+            parcel.clear();
+        } else if let Some(tls) = &mut connection.tls {
+            let mut sealed = self.parcels.take();
+            tls.seal(parcel.slices(), connection.phase == Phase::Flushing, |record| sealed.copy(record));
+            self.parcels.give(mem::replace(&mut parcel, sealed));
+        }
+
+        if !parcel.is_empty() && connection.sending.is_none() && connection.backlog.is_empty() {
+            connection.sending = Some(SendMode::Now);
+            self.commands.push_back((id, Command::Send(parcel, SendMode::Now)));
+            return;
+        }
+        connection.backlog.push_back(&parcel, 0);
+        parcel.clear();
+        if connection.sending.is_none() && !connection.backlog.is_empty() {
+            connection.backlog.lend(&mut parcel);
+            connection.sending = Some(SendMode::WhenReady);
+            self.commands.push_back((id, Command::Send(parcel, SendMode::WhenReady)));
+        } else {
+            self.parcels.give(parcel);
+        }
+        self.review(id);
+        self.check_backlog(id);
+        self.advance_close(id);
+    }
+
+    pub fn sent(&mut self, id: ConnId, parcel: Parcel, outcome: std::io::Result<usize>) {
+        let Some(connection) = self.connections.get_mut(id) else { return self.parcels.give(parcel) };
+        let mode = connection.sending.take();
+        self.stats.traffic[connection.kind as usize].bytes_out += *outcome.as_ref().unwrap_or(&0) as u64;
+        match outcome {
+            _ if matches!(connection.phase, Phase::Done { .. }) => {}
+            Ok(sent) if mode == Some(SendMode::WhenReady) => connection.backlog.advance(sent),
+            Ok(sent) if sent < parcel.len() => connection.backlog.push_front(&parcel, sent),
+            Ok(_) => {}
+            Err(_) => {
+                connection.is_broken = true;
+                connection.backlog = Default::default();
+                connection.deadline.get_or_insert(self.now + self.options.stall_deadline);
+            }
+        }
+        self.parcels.give(parcel);
+        if connection.backlog.is_empty() && mem::take(&mut connection.awaits_room) {
+            self.followups.push_back(Followup::HasRoom(connection.kind, id));
+        }
+        if connection.charged > 0 || connection.needs_watching() {
+            self.mark_dirty(id);
+            self.review(id);
+            self.evict_if_exhausted();
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! Slow subscribers and the memory limit: who is stalled, dropped from or closed, and when.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::SlowPolicy;
+use super::connection::{Phase, Stall};
+use super::core::{Core, Work};
+use crate::protocol::Reason;
+use crate::reactor::mailbox::{Address, Content};
+use crate::routing::ConnId;
+
+/// A socket that has refused nothing is offered at least this much in a turn, whatever the
+/// limit, so that a burst is not mistaken for a slow reader.
+const BURST: usize = 4 << 20;
+
+impl Core {
+    /// One connection's part of the last quarter of the memory limit.
+    fn fair_share(&self) -> usize {
+        self.commons.memory().limit / 4 / self.commons.connections.load(Relaxed).max(1)
+    }
+
+    fn backlog_limit(&self) -> usize {
+        // Under `close` the largest are evicted first instead, which spares the healthy.
+        if self.options.slow_policy != SlowPolicy::Close && self.commons.memory().is_tight() {
+            self.options.max_pending.min(self.fair_share())
+        } else {
+            self.options.max_pending
+        }
+    }
+
+    /// The slow path of adding to an outbox: a turn's first bytes, and any beyond the limit.
+    #[inline(never)]
+    pub fn admit(&mut self, id: ConnId, len: usize, messages: u32) -> bool {
+        let Some(connection) = self.connections.get(id) else { return false };
+        if connection.phase != Phase::Open || connection.is_broken {
+            return false;
+        }
+        let (backlog, is_stalled) = (connection.backlog.len(), connection.stall.is_some());
+        let limit = if backlog == 0 { self.options.max_pending.max(BURST) } else { self.backlog_limit() };
+        self.mark_dirty(id);
+        let outbox = &mut self.outboxes[id.slot()];
+        let pending = backlog + outbox.parcel.len();
+        if !is_stalled && (pending + len <= limit || pending == 0) {
+            outbox.room = limit.saturating_sub(pending + len);
+            return true;
+        }
+        outbox.room = 0;
+        match self.options.slow_policy {
+            SlowPolicy::Close => {
+                self.close_as_slow(id);
+                false
+            }
+            SlowPolicy::Drop if messages > 0 => {
+                self.count_drop(id, messages);
+                false
+            }
+            SlowPolicy::Stall | SlowPolicy::Drop => {
+                self.stall(id, self.cause);
+                true
+            }
+        }
+    }
+
+    /// Applies the policy to a backlog that has changed, or whose deadline may have passed.
+    pub fn check_backlog(&mut self, id: ConnId) {
+        let Some(connection) = self.connections.get(id) else { return };
+        let (backlog, stalled) = (connection.backlog.len(), connection.stall.as_ref().map(|stall| stall.since));
+        if connection.phase != Phase::Open || (backlog == 0 && stalled.is_none()) {
+            return;
+        }
+        let limit = self.backlog_limit();
+        match (stalled, self.options.slow_policy) {
+            (Some(_), _) if backlog <= limit / 2 => self.end_stall(id),
+            (Some(since), _) if self.now - since >= self.options.stall_deadline => self.close_as_slow(id),
+            (None, SlowPolicy::Stall) if backlog > limit => self.stall(id, ConnId::NOBODY),
+            (None, SlowPolicy::Close) if backlog > limit => self.close_as_slow(id),
+            _ => {}
+        }
+        self.evict_if_exhausted();
+    }
+
+    /// The last resort: closes those that hold the most, down to their fair share.
+    pub fn evict_if_exhausted(&mut self) {
+        let is_short = |core: &Self| match core.options.slow_policy {
+            SlowPolicy::Close => core.commons.memory().is_tight(),
+            SlowPolicy::Stall | SlowPolicy::Drop => core.commons.memory().is_exhausted(),
+        };
+        while is_short(self) {
+            let holders = self.watched.iter().filter_map(|&id| self.connections.get(id));
+            let Some(largest) = holders.max_by_key(|connection| connection.charged) else { return };
+            let (id, held) = (largest.id, largest.charged);
+            if held <= self.fair_share() {
+                return;
+            }
+            self.abort(id, Reason::MEMORY_LIMIT, format_args!("held {held} bytes at RINGFAN_MEMORY_LIMIT"));
+        }
+    }
+
+    fn close_as_slow(&mut self, id: ConnId) {
+        let Some(connection) = self.connections.get(id) else { return };
+        let pending = connection.backlog.len() + self.outboxes[id.slot()].parcel.len();
+        if pending <= self.options.max_pending / 2 && self.commons.memory().is_tight() {
+            self.abort(id, Reason::MEMORY_LIMIT, format_args!("{pending} bytes unsent near RINGFAN_MEMORY_LIMIT"));
+        } else {
+            self.abort(id, Reason::SLOW_SUBSCRIBER, format_args!("{pending} bytes unsent at RINGFAN_MAX_PENDING"));
+        }
+    }
+
+    fn count_drop(&mut self, id: ConnId, messages: u32) {
+        let Some(connection) = self.connections.get_mut(id) else { return };
+        if connection.dropped == 0 {
+            let detail = format_args!("{id} ({}) is at its limit", connection.peer.address);
+            self.journal.warn(self.now, connection.kind, "dropping_messages", detail);
+        }
+        connection.dropped += u64::from(messages);
+        self.stats.traffic[connection.kind as usize].dropped += u64::from(messages);
+    }
+
+    fn stall(&mut self, id: ConnId, feeder: ConnId) {
+        let Some(connection) = self.connections.get_mut(id) else { return };
+        let stall = connection.stall.get_or_insert_with(|| {
+            self.stats.traffic[connection.kind as usize].stalls += 1;
+            Box::new(Stall { since: self.now, feeders: Vec::new() })
+        });
+        if feeder != ConnId::NOBODY
+            && let Err(at) = stall.feeders.binary_search(&feeder)
+        {
+            stall.feeders.insert(at, feeder);
+            self.hold(feeder);
+        }
+        self.review(id);
+    }
+
+    pub fn end_stall(&mut self, id: ConnId) {
+        if let Some(stall) = self.connections.get_mut(id).and_then(|connection| connection.stall.take()) {
+            stall.feeders.into_iter().for_each(|feeder| self.release(feeder));
+        }
+    }
+
+    /// Reading stops only once input comes while held, which spares a brief hold the cost.
+    pub fn hold(&mut self, id: ConnId) {
+        match self.connections.get_mut(id) {
+            Some(connection) => connection.holds += 1,
+            None => self.tell_owner(id, Content::Hold(id)),
+        }
+    }
+
+    pub fn release(&mut self, id: ConnId) {
+        let Some(connection) = self.connections.get_mut(id) else { return self.tell_owner(id, Content::Release(id)) };
+        connection.holds = connection.holds.saturating_sub(1);
+        if connection.holds == 0 && !connection.inflow.waiting.is_empty() {
+            self.work.push_back(Work::Input(id, self.turn));
+        }
+    }
+
+    fn tell_owner(&mut self, id: ConnId, content: Content) {
+        if id.reactor() != self.me && id.reactor().index() < self.commons.inboxes.len() {
+            self.outgoing.write(Address { to: id.reactor().into(), kind: self.kind, cause: self.cause }, content);
+        }
+    }
+}

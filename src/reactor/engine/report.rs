@@ -1,0 +1,61 @@
+//! What an engine tells the admin port.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::Engine;
+use super::connection::{Connection, Phase};
+use crate::protocol::{Description, Kind, Page};
+use crate::reactor::Stats;
+use crate::routing::ConnId;
+
+#[derive(Clone, Debug)]
+pub struct ConnectionReport {
+    pub id: ConnId,
+    pub kind: Kind,
+    pub peer: SocketAddr,
+    pub description: Description,
+    pub age: Duration,
+    pub is_encrypted: bool,
+    /// Bytes that its socket has not taken.
+    pub backlog: usize,
+    /// At its limit, and stalling its publishers.
+    pub is_stalling: bool,
+    /// Not being read from.
+    pub is_held: bool,
+    pub dropped: u64,
+}
+
+impl Engine {
+    pub fn stats(&self) -> &Stats {
+        &self.core.stats
+    }
+
+    /// The open connections, cheaply: give the ids that matter to [`Self::report`].
+    pub fn backlogs(&self) -> impl Iterator<Item = (ConnId, usize)> {
+        let open = self.core.connections.iter().filter(|connection| connection.phase == Phase::Open);
+        open.map(|connection| (connection.id, connection.backlog.len()))
+    }
+
+    pub fn report(&self, id: ConnId) -> Option<ConnectionReport> {
+        let connection @ &Connection { kind, dropped, .. } = self.core.connections.get(id)?;
+        Some(ConnectionReport {
+            id,
+            kind,
+            peer: connection.peer.address,
+            description: self.protocols[kind as usize].as_ref()?.describe(id),
+            age: self.core.now - connection.opened,
+            is_encrypted: connection.tls.is_some(),
+            backlog: connection.backlog.len(),
+            is_stalling: connection.stall.is_some(),
+            is_held: connection.holds > 0,
+            dropped,
+        })
+    }
+
+    pub fn list(&self, kind: Kind, page: &mut Page) {
+        if let Some(protocol) = &self.protocols[kind as usize] {
+            protocol.list(page);
+        }
+    }
+}

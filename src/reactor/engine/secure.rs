@@ -1,0 +1,69 @@
+//! TLS, as one layer under every session.
+
+use bytes::Bytes;
+
+use super::Engine;
+use super::connection::{Arrival, Phase};
+use crate::protocol::Reason;
+use crate::routing::ConnId;
+
+/// A handshake step can take a millisecond, so a crowd of them is spread over turns.
+const HANDSHAKE_STEPS_PER_TURN: usize = 2;
+
+impl Engine {
+    pub(super) fn received_encrypted(&mut self, id: ConnId, bytes: &[u8]) {
+        let Some(connection) = self.core.connections.get_mut(id) else { return };
+        match (connection.phase, &mut connection.tls) {
+            (Phase::Open, _) => self.decrypt(id, bytes),
+            (Phase::Handshaking, Some(tls)) => {
+                if tls.deferred.is_empty() {
+                    self.handshakes.push_back(id);
+                }
+                tls.deferred.extend_from_slice(bytes);
+                self.core.set_reading(id, false);
+                self.core.review(id);
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn advance_handshakes(&mut self) {
+        for _ in 0..HANDSHAKE_STEPS_PER_TURN {
+            let Some(id) = self.handshakes.pop_front() else { return };
+            self.advance_handshake(id);
+        }
+    }
+
+    pub(super) fn advance_handshake(&mut self, id: ConnId) {
+        let tls = self.core.connections.get_mut(id).and_then(|connection| connection.tls.as_mut());
+        if let Some(bytes) = tls.map(|tls| std::mem::take(&mut tls.deferred)).filter(|bytes| !bytes.is_empty()) {
+            self.core.set_reading(id, true);
+            self.decrypt(id, &bytes);
+            self.core.review(id);
+        }
+    }
+
+    fn decrypt(&mut self, id: ConnId, bytes: &[u8]) {
+        let Some(connection) = self.core.connections.get_mut(id) else { return };
+        let Some(tls) = &mut connection.tls else { return };
+        let mut block = self.core.blocks.take(bytes.len());
+        let outcome = tls.open(bytes, |plain| block.bytes.extend_from_slice(plain));
+        let plain: Bytes = self.core.blocks.freeze(block);
+        let is_ready = connection.phase == Phase::Handshaking && !tls.is_handshaking();
+        if tls.wants_write() {
+            self.core.mark_dirty(id);
+        }
+        if is_ready {
+            self.introduce(id);
+        }
+        if !plain.is_empty() {
+            self.arrive(id, Arrival::Bytes(plain));
+        }
+        match outcome {
+            Ok(false) => {}
+            Ok(true) => self.arrive(id, Arrival::End(Reason::PEER_CLOSED)),
+            Err(error) => self.core.close(id, Reason::TLS_ERROR, format_args!("{error}")),
+        }
+        self.follow_up();
+    }
+}

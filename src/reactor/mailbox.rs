@@ -1,0 +1,158 @@
+//! Mail between reactors: a turn's letters, written once and handed to each receiver by reference.
+
+use std::any::Any;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+
+use super::{Commons, Seal};
+use crate::protocol::Kind;
+use crate::routing::{ConnId, ReactorId, ReactorSet};
+
+/// A receiver checks its turn's budget between letters, so joined frames are kept this short.
+const JOIN_LIMIT: usize = 8 * 1024;
+
+/// Batches kept for reuse, and the most bytes that one of them may hold on to.
+const SPARE_BATCHES: usize = 8;
+const SPARE_BYTES: usize = 1 << 20;
+
+pub enum Content {
+    Bytes(Range<usize>),
+    Value(Arc<dyn Any + Send + Sync>),
+    Hold(ConnId),
+    Release(ConnId),
+}
+
+/// Who a letter is for, and what led to it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Address {
+    pub to: ReactorSet,
+    pub kind: Kind,
+    pub cause: ConnId,
+}
+
+#[derive(Default)]
+pub struct Batch {
+    pub seal: Seal,
+    pub bytes: Bytes,
+    writer: BytesMut,
+    letters: Vec<(Address, Content)>,
+    /// For each reactor, the positions of its letters.
+    positions: Vec<Vec<u32>>,
+    receivers: ReactorSet,
+}
+
+impl Batch {
+    /// The `n`th of the letters for `reactor`.
+    pub fn letter(&self, reactor: ReactorId, n: usize) -> Option<&(Address, Content)> {
+        let position = self.positions.get(reactor.index())?.get(n)?;
+        self.letters.get(*position as usize)
+    }
+
+    fn weight(&self) -> usize {
+        size_of::<Self>() + self.bytes.len() + self.writer.len() + self.letters.len() * size_of::<(Address, Content)>()
+    }
+
+    fn clear(&mut self) {
+        self.seal = Seal::default();
+        self.bytes = Bytes::new();
+        self.letters.clear();
+        self.receivers.iter().for_each(|reactor| self.positions[reactor.index()].clear());
+        self.receivers = ReactorSet::EMPTY;
+    }
+}
+
+/// One reactor's outgoing mail.
+#[derive(Default)]
+pub struct Outgoing {
+    draft: Batch,
+    /// The header's length, while the last letter is frames that more may join.
+    joinable: Option<usize>,
+    /// The inboxes that the last of `posted` has yet to enter, until it is sealed.
+    remaining: Option<ReactorSet>,
+    posted: Vec<Arc<Batch>>,
+    spare: Vec<Arc<Batch>>,
+    outstanding: usize,
+}
+
+impl Outgoing {
+    /// Bytes posted that some receiver has not finished with.
+    pub fn outstanding(&self) -> usize {
+        self.outstanding
+    }
+
+    pub fn write(&mut self, address: Address, content: Content) {
+        let Batch { letters, positions, receivers, .. } = &mut self.draft;
+        for reactor in address.to.iter() {
+            if positions.len() <= reactor.index() {
+                positions.resize_with(reactor.index() + 1, Vec::new);
+            }
+            positions[reactor.index()].push(letters.len() as u32);
+        }
+        *receivers |= address.to;
+        letters.push((address, content));
+        self.joinable = None;
+    }
+
+    pub fn write_bytes(&mut self, address: Address, parts: &[&[u8]]) {
+        let start = self.draft.writer.len();
+        parts.iter().for_each(|part| self.draft.writer.extend_from_slice(part));
+        self.write(address, Content::Bytes(start..self.draft.writer.len()));
+    }
+
+    pub fn write_frames(&mut self, address: Address, header: &[u8], frames: &[u8]) {
+        let Batch { letters, writer, .. } = &mut self.draft;
+        if self.joinable == Some(header.len())
+            && let Some((last, Content::Bytes(range))) = letters.last_mut()
+            && *last == address
+            && range.len() + frames.len() <= JOIN_LIMIT
+            && writer[range.start..].starts_with(header)
+        {
+            writer.extend_from_slice(frames);
+            range.end = writer.len();
+        } else {
+            self.write_bytes(address, &[header, frames]);
+            self.joinable = Some(header.len());
+        }
+    }
+
+    /// Closes the draft, and returns who is to get it. Follow with [`Self::post_step`].
+    pub fn close_draft(&mut self) -> ReactorSet {
+        let receivers = self.draft.receivers;
+        if !receivers.is_empty() {
+            self.draft.bytes = self.draft.writer.split().freeze();
+            self.outstanding += self.draft.weight();
+            let mut batch = self.spare.pop().unwrap_or_default();
+            std::mem::swap(Arc::get_mut(&mut batch).expect("a spare batch has one owner"), &mut self.draft);
+            self.posted.push(batch);
+            (self.joinable, self.remaining) = (None, Some(receivers));
+        }
+        receivers
+    }
+
+    /// Puts the batch in one more inbox or, after the last, seals it. Returns whether it did either.
+    /// The steps are apart so that a simulation can run other reactors in between.
+    pub fn post_step(&mut self, commons: &Commons) -> bool {
+        let (Some(remaining), Some(batch)) = (self.remaining, self.posted.last()) else { return false };
+        let next = remaining.iter().next();
+        match next {
+            Some(reactor) => commons.inboxes[reactor.index()].push(batch.clone()),
+            None => batch.seal.set(),
+        }
+        self.remaining = next.map(|reactor| remaining.without(reactor));
+        true
+    }
+
+    /// Takes back the batches that every receiver is done with. Memory goes home to be reused.
+    pub fn collect(&mut self) {
+        for mut batch in self.posted.extract_if(.., |batch| Arc::strong_count(batch) == 1) {
+            let Some(unique) = Arc::get_mut(&mut batch) else { continue };
+            self.outstanding -= unique.weight();
+            if self.spare.len() < SPARE_BATCHES && unique.weight() <= SPARE_BYTES {
+                unique.clear();
+                self.spare.push(batch);
+            }
+        }
+    }
+}

@@ -1,0 +1,25 @@
+//! A reactor: an [`Engine`] that decides everything and does no I/O, and a driver that ties it to a ring.
+//! Neither knows any wire format.
+
+mod commons;
+mod driver;
+mod endpoints;
+mod engine;
+mod handover;
+mod mailbox;
+mod memory;
+mod pacing;
+mod remote;
+mod stats;
+
+pub use commons::Commons;
+pub use driver::{DriverOptions, Plan, Reactor};
+pub use endpoints::{Bound, bind};
+pub use engine::{Command, ConnectionReport, Engine, EngineOptions, SlowPolicy};
+pub use memory::MemoryUsage;
+pub use remote::Remote;
+pub use stats::{ClosedConnection, Stats, Traffic};
+
+use handover::{Doorbell, Seal};
+/// What `handover` is built on. Its loom tests supply their own.
+use std::sync::atomic;

@@ -1,0 +1,114 @@
+//! A running relay: binding its ports, starting its threads, and ending them.
+
+mod threads;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use crate::config::Assembly;
+use crate::protocol::{Kind, Role};
+use crate::reactor::{self, Bound, Commons, Plan, Remote};
+use crate::{Config, Error};
+use threads::SideThread;
+
+/// A relay inside this process. Dropping it stops it.
+///
+/// ```
+/// use ringfan::{Config, Relay};
+///
+/// let relay = Relay::start(&Config::from_flags(["--astron", "127.0.0.1:0", "--reactors", "1"])?)?;
+/// let address = relay.address("astron").expect("it was named");
+/// std::net::TcpStream::connect(address)?;
+/// relay.stop()?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Relay {
+    plan: Arc<Plan>,
+    addresses: Vec<(&'static str, SocketAddr)>,
+    reactors: Vec<JoinHandle<()>>,
+    side: Option<SideThread>,
+}
+
+impl Relay {
+    /// Returns once every port is bound and every reactor is running.
+    pub fn start(config: &Config) -> Result<Self, Error> {
+        let assembly = config.0.assemble(fastrand::u64(..)).map_err(Error::config)?;
+        Self::launch(assembly).map_err(Error::runtime)
+    }
+
+    /// Where a listener is bound, by the name of its flag: `astron`, `msglen`, `admin` and so on.
+    pub fn address(&self, listener: &str) -> Option<SocketAddr> {
+        self.addresses().find(|(name, _)| *name == listener).map(|(_, address)| address)
+    }
+
+    /// Every listener's name and address.
+    pub fn addresses(&self) -> impl Iterator<Item = (&str, SocketAddr)> {
+        self.addresses.iter().copied()
+    }
+
+    /// Stops accepting and reading, and delivers what was taken within the shutdown deadline.
+    /// Reports the failure, if one had already stopped the relay.
+    pub fn stop(self) -> Result<(), Error> {
+        self.plan.remote.stop();
+        self.wait()
+    }
+
+    /// Waits for something else to stop the relay.
+    pub(crate) fn wait(mut self) -> Result<(), Error> {
+        self.join();
+        self.plan.remote.failure().map_or(Ok(()), |cause| Err(Error::runtime(anyhow::anyhow!("{cause}"))))
+    }
+
+    pub(crate) fn plan(&self) -> &Arc<Plan> {
+        &self.plan
+    }
+
+    fn launch(assembly: Assembly) -> anyhow::Result<Self> {
+        let Assembly { placement, driver, engine, memory_limit, security, services, side_tasks, .. } = assembly;
+        let mut addresses = Vec::new();
+        let mut bind = |kind, endpoint| {
+            let bound: Bound = reactor::bind(kind, endpoint)?;
+            if let (Role::Listen(_), Some(address)) = (&bound.endpoint.role, bound.address) {
+                addresses.push((bound.endpoint.name, address));
+            }
+            anyhow::Ok(bound)
+        };
+        let mut endpoints = Vec::new();
+        for service in &services {
+            for endpoint in &service.endpoints {
+                endpoints.push(bind(service.kind, endpoint.clone())?);
+            }
+        }
+        let mut jobs = Vec::new();
+        for task in side_tasks {
+            let bound = task.listener.map(|endpoint| bind(Kind::Bridge, endpoint)).transpose()?;
+            jobs.push((task.run, bound.and_then(|bound| bound.socket).map(Into::into)));
+        }
+
+        let (commons, remote) = (Commons::new(placement.len(), memory_limit), Arc::new(Remote::new(placement.len())?));
+        let plan = Arc::new(Plan { driver, engine, services, commons, remote, security });
+        let mut relay =
+            Self { reactors: threads::start_reactors(&plan, placement, endpoints)?, plan, addresses, side: None };
+        if !jobs.is_empty() {
+            relay.side = Some(SideThread::start(relay.plan.clone(), jobs)?);
+        }
+        for (listener, address) in relay.addresses() {
+            tracing::info!(%listener, %address, "listening");
+        }
+        Ok(relay)
+    }
+
+    fn join(&mut self) {
+        // A reactor that panics ends the process, so there is no error to see.
+        self.reactors.drain(..).for_each(|thread| drop(thread.join()));
+        self.side = None;
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.plan.remote.stop();
+        self.join();
+    }
+}

@@ -1,0 +1,58 @@
+//! Dotted topics and AMQP's patterns over them: `*` is one word, `#` is any number of words.
+//!
+//! Words are bytes, since an AMQP routing key need not be text. The empty topic has no words.
+
+mod index;
+mod pattern;
+
+pub use index::{TopicIndex, Walk};
+pub use pattern::{covers, literal_prefix, matches, overlaps};
+
+use std::borrow::Cow;
+use std::fmt::Write;
+
+/// The words of a topic or a pattern.
+pub fn words(topic: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
+    topic.split(|&byte| byte == b'.').skip(usize::from(topic.is_empty()))
+}
+
+/// Every whole-word prefix of a topic, from the empty one to the topic itself. A pattern can
+/// match the topic only if its [`literal_prefix`] is one of them.
+pub fn prefixes(topic: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let dots = topic.iter().enumerate().filter(|&(_, &byte)| byte == b'.').map(|(at, _)| at);
+    [0].into_iter().chain(dots).chain([topic.len()]).map(|end| &topic[..end])
+}
+
+/// Makes one word of any name. Dots, wildcards, `%` and all but visible ASCII become `%XX`; the
+/// empty name becomes `%`.
+pub fn escape(name: &[u8]) -> String {
+    let mut word = String::from(if name.is_empty() { "%" } else { "" });
+    for &byte in name {
+        if byte.is_ascii_graphic() && !b".*#%>".contains(&byte) {
+            word.push(byte.into());
+        } else {
+            let _ = write!(word, "%{byte:02X}");
+        }
+    }
+    word
+}
+
+/// Reverses [`escape`]. `None` if a `%` is not followed by two hexadecimal digits.
+pub fn unescape(word: &str) -> Option<Cow<'_, [u8]>> {
+    match word.split_once('%') {
+        None => Some(word.as_bytes().into()),
+        Some(("", "")) => Some(Cow::Borrowed(&[])),
+        Some((plain, escaped)) => {
+            let mut name = plain.as_bytes().to_vec();
+            for piece in escaped.split('%') {
+                let (digits, rest) = piece.split_at_checked(2).filter(|_| !piece.starts_with('+'))?;
+                name.push(u8::from_str_radix(digits, 16).ok()?);
+                name.extend(rest.bytes());
+            }
+            Some(name.into())
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,56 @@
+//! Questions about one pattern. Each takes time proportional to the product of the two lengths.
+
+use smallvec::{SmallVec, smallvec};
+
+use super::words;
+
+type Words<'a> = SmallVec<[&'a [u8]; 16]>;
+
+/// The words before the first wildcard.
+pub fn literal_prefix(pattern: &[u8]) -> &[u8] {
+    let literal = words(pattern).take_while(|word| !matches!(*word, b"*" | b"#"));
+    &pattern[..literal.map(|word| word.len() + 1).sum::<usize>().saturating_sub(1)]
+}
+
+pub fn matches(pattern: &[u8], topic: &[u8]) -> bool {
+    aligns(pattern, topic, false, |ours, theirs| ours == b"*" || ours == theirs)
+}
+
+/// Whether `wide` matches every topic that `narrow` does, judged word by word: it may say no to
+/// an exotic pair such as `*.#` and `#.a`, but never says yes wrongly.
+pub fn covers(wide: &[u8], narrow: &[u8]) -> bool {
+    aligns(wide, narrow, false, |ours, theirs| theirs != b"#" && (ours == b"*" || ours == theirs))
+}
+
+/// Whether some topic matches both patterns.
+pub fn overlaps(one: &[u8], other: &[u8]) -> bool {
+    aligns(one, other, true, |ours, theirs| ours == b"*" || theirs == b"*" || ours == theirs)
+}
+
+/// Whether the words can be paired off, each `#` on the left taking any number from the right.
+fn aligns(left: &[u8], right: &[u8], both_ways: bool, pair: impl Fn(&[u8], &[u8]) -> bool) -> bool {
+    let (left, right): (Words<'_>, Words<'_>) = (words(left).collect(), words(right).collect());
+    // `reached[j]`: the left words so far can be paired with the first `j` on the right.
+    let mut reached: SmallVec<[bool; 32]> = smallvec![false; right.len() + 1];
+    reached[0] = true;
+    for i in 0..=left.len() {
+        let ours = left.get(i).copied();
+        let mut next: SmallVec<[bool; 32]> = smallvec![false; right.len() + 1];
+        for j in 0..=right.len() {
+            let theirs = right.get(j).copied();
+            let stretches = ours == Some(b"#") || (both_ways && theirs == Some(b"#"));
+            if reached[j] && stretches {
+                next[j] = true;
+                if theirs.is_some() {
+                    reached[j + 1] = true;
+                }
+            } else if reached[j] && ours.zip(theirs).is_some_and(|(ours, theirs)| pair(ours, theirs)) {
+                next[j + 1] = true;
+            }
+        }
+        if ours.is_some() {
+            reached = next;
+        }
+    }
+    reached[right.len()]
+}

@@ -1,0 +1,68 @@
+//! One connection's TLS: bytes in, bytes out.
+
+use std::io::{self, BufRead, IoSlice, Write};
+
+pub struct Tls {
+    connection: rustls::Connection,
+    /// Handshake input that waits for its turn.
+    pub deferred: Vec<u8>,
+}
+
+impl Tls {
+    pub fn new(connection: impl Into<rustls::Connection>) -> Box<Self> {
+        let mut connection = connection.into();
+        // `seal` empties the buffer as it goes, and the outbox has its own limit.
+        connection.set_buffer_limit(None);
+        Box::new(Self { connection, deferred: Vec::new() })
+    }
+
+    pub fn is_handshaking(&self) -> bool {
+        self.connection.is_handshaking()
+    }
+
+    pub fn wants_write(&self) -> bool {
+        self.connection.wants_write()
+    }
+
+    /// Decrypts `wire` into `plain`. Returns whether the peer has said goodbye.
+    pub fn open(&mut self, mut wire: &[u8], mut plain: impl FnMut(&[u8])) -> io::Result<bool> {
+        while !wire.is_empty() && self.connection.read_tls(&mut wire)? > 0 {
+            let state = self.connection.process_new_packets().map_err(io::Error::other)?;
+            let mut reader = self.connection.reader();
+            while let Ok(chunk @ [_, ..]) = reader.fill_buf() {
+                plain(chunk);
+                let len = chunk.len();
+                reader.consume(len);
+            }
+            if state.peer_has_closed() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Gives `wire` whatever TLS has to say, then `plain` encrypted, then a goodbye if `is_last`.
+    pub fn seal<'a>(&mut self, plain: impl Iterator<Item = &'a [u8]>, is_last: bool, wire: impl FnMut(&[u8])) {
+        let mut wire = Sink(wire);
+        let slices: smallvec::SmallVec<[IoSlice<'_>; 8]> = plain.map(IoSlice::new).collect();
+        // Neither write can fail: the buffer has no limit, and the sink takes everything.
+        let _ = self.connection.writer().write_vectored(&slices);
+        if is_last {
+            self.connection.send_close_notify();
+        }
+        while self.connection.wants_write() && self.connection.write_tls(&mut wire).is_ok() {}
+    }
+}
+
+struct Sink<F>(F);
+
+impl<F: FnMut(&[u8])> Write for Sink<F> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0(bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
