@@ -1,1 +1,3 @@
 //! Dripline messages.
+
+pub mod chunks;
