@@ -6,6 +6,7 @@
 #[cfg(feature = "internals")]
 pub mod workloads;
 
+mod frames;
 mod fuzzing;
 mod socket;
 #[cfg(test)]

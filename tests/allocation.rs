@@ -1,0 +1,71 @@
+//! Steady relaying allocates nothing for each message.
+
+mod common;
+
+use std::alloc::System;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use common::astron::{add_channel, data};
+use ringfan::{Config, Relay};
+use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
+
+#[global_allocator]
+static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
+
+const ROUNDS: usize = 400;
+
+/// Allocations in the whole process while `batch` is relayed `ROUNDS` times, once warm.
+fn allocations(publisher: &mut TcpStream, subscribers: &mut [TcpStream], batch: &[u8]) -> usize {
+    let mut received = vec![0; batch.len()];
+    let mut relay_rounds = || {
+        for _ in 0..ROUNDS {
+            publisher.write_all(batch).unwrap();
+            subscribers.iter_mut().for_each(|subscriber| subscriber.read_exact(&mut received).unwrap());
+            assert!(received == batch);
+        }
+        ALLOCATOR.stats().allocations + ALLOCATOR.stats().reallocations
+    };
+    let warm = relay_rounds();
+    relay_rounds() - warm
+}
+
+/// One test only, since the count is the whole process's.
+#[test]
+fn steady_relaying_allocates_nothing_for_each_message() {
+    common::on_1_and_4_reactors(|reactors| {
+        let flags = ["--astron", "127.0.0.1:0", "--buffer-size", "16KiB", "--reactors", &reactors.to_string()];
+        let relay = Relay::start(&Config::from_flags(flags).unwrap()).unwrap();
+        let connect = || common::connect(relay.address("astron").unwrap());
+        let mut publisher = connect();
+        let mut subscribers = [(); 4].map(|()| connect());
+        publisher.write_all(&add_channel(5)).unwrap();
+        for subscriber in &mut subscribers {
+            subscriber.write_all(&[add_channel(8), add_channel(9)].concat()).unwrap();
+        }
+        // Each subscriber's hello follows its subscriptions, so they are live once the publisher hears it.
+        publisher.set_nonblocking(true).unwrap();
+        for (index, subscriber) in subscribers.iter_mut().enumerate() {
+            let (hello, mut heard) = (data(&[5], &[index as u8]), data(&[5], &[0xff]));
+            common::eventually("a hello", || {
+                subscriber.write_all(&hello).unwrap();
+                while publisher.read_exact(&mut heard).is_ok() && heard != hello {}
+                (heard == hello).then_some(())
+            });
+        }
+        publisher.set_nonblocking(false).unwrap();
+
+        let shapes = [
+            ("one at a time", data(&[9], &[0; 64])),
+            ("a shared run", data(&[9], &[0; 64]).repeat(400)),
+            ("copied scraps", [data(&[8], &[0; 64]), data(&[9], &[0; 64])].concat().repeat(50)),
+            ("frames that straddle buffers", data(&[9], &[0; 10_000]).repeat(3)),
+        ];
+        for (shape, batch) in shapes {
+            // What remains is pools growing to a new peak, and an inbox's one block for 31 batches.
+            let allowance = ROUNDS / 10 * reactors;
+            let count = allocations(&mut publisher, &mut subscribers, &batch);
+            assert!(count <= allowance, "{shape}: {count} allocations in {ROUNDS} rounds");
+        }
+    });
+}
