@@ -1,1 +1,54 @@
-//! The admin port.
+//! The admin port: read-only HTTP on the side thread.
+
+mod inquiry;
+mod listings;
+mod metrics;
+mod routes;
+mod server;
+mod status;
+
+pub use server::serve;
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::protocol::{Kind, Reason};
+use crate::reactor::Plan;
+use inquiry::Reactors;
+
+/// The name that allow-lists and TLS know it by.
+pub const LISTENER: &str = "admin";
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+/// What every request shares.
+struct Admin {
+    plan: Arc<Plan>,
+    reactors: Reactors,
+    started: Instant,
+    refusals: RefCell<BTreeMap<&'static str, u64>>,
+    last_logged: Cell<Option<Instant>>,
+}
+
+impl Admin {
+    fn new(plan: Arc<Plan>, deadline: Duration) -> Self {
+        let reactors = Reactors::new(plan.remote.clone(), deadline);
+        Self { plan, reactors, started: Instant::now(), refusals: RefCell::default(), last_logged: Cell::default() }
+    }
+
+    fn protocols(&self) -> Vec<Kind> {
+        Kind::ALL.into_iter().filter(|&kind| self.plan.services.iter().any(|service| service.kind == kind)).collect()
+    }
+
+    /// Counts every refusal, and logs one a second.
+    fn refuse(&self, peer: SocketAddr, reason: Reason, detail: &str) {
+        *self.refusals.borrow_mut().entry(reason.name).or_default() += 1;
+        if self.last_logged.get().is_none_or(|at| at.elapsed() >= Duration::from_secs(1)) {
+            self.last_logged.set(Some(Instant::now()));
+            tracing::warn!(protocol = LISTENER, %peer, reason = reason.name, detail, "refused");
+        }
+    }
+}

@@ -1,12 +1,16 @@
 //! Who may log in, and what each may publish and subscribe to.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use serde::Deserialize;
-use subtle::ConstantTimeEq;
+use subtle::{Choice, ConstantTimeEq};
 
 use crate::routing::topic;
+
+/// In bytes. It bounds the work that a login can ask for.
+const LONGEST_SECRET: usize = 4096;
 
 /// What one user or token may do.
 #[derive(Debug)]
@@ -54,6 +58,9 @@ pub struct Credentials {
     users: Vec<Account>,
     tokens: Vec<Account>,
     admin_token: Option<String>,
+    /// These outlast a reload, so that revoking the last token locks a port and does not open it.
+    needs_token: bool,
+    needs_admin_token: bool,
 }
 
 #[derive(Deserialize)]
@@ -93,19 +100,47 @@ impl Credentials {
     pub fn parse(text: &str) -> anyhow::Result<Self> {
         let file: File = toml::from_str(text).map_err(|error| {
             let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-            let message = error.message();
-            let cause = if message.starts_with("invalid type") { "a value has the wrong type" } else { message };
-            anyhow::anyhow!("line {}: {cause}", before.matches('\n').count() + 1)
+            anyhow::anyhow!("line {}: {}", before.matches('\n').count() + 1, discreet(error.message()))
         })?;
-        anyhow::ensure!(file.admin_token.as_deref() != Some(""), "admin_token is empty");
-        Ok(Self { users: accounts(file.user)?, tokens: accounts(file.token)?, admin_token: file.admin_token })
+        file.admin_token.iter().try_for_each(|secret| check_secret("admin_token", secret))?;
+        let (users, tokens) = (accounts(file.user)?, accounts(file.token)?);
+        let mut owners = HashMap::new();
+        for Account { secret, grant } in &tokens {
+            if let Some(first) = owners.insert(secret, &grant.name) {
+                anyhow::bail!("{first:?} and {:?} have the same token", grant.name);
+            }
+        }
+        let (needs_token, needs_admin_token) = (!tokens.is_empty(), file.admin_token.is_some());
+        Ok(Self { users, tokens, admin_token: file.admin_token, needs_token, needs_admin_token })
     }
+
+    pub fn is_empty(&self) -> bool {
+        self.users.is_empty() && self.tokens.is_empty() && self.admin_token.is_none()
+    }
+}
+
+/// Drops the part of a parser's message that quotes the file.
+fn discreet(message: &str) -> String {
+    let expected = message.rsplit_once(", expected ").map(|(_, expected)| expected);
+    match expected {
+        Some(expected) if message.starts_with("unknown field") => format!("unknown key, expected {expected}"),
+        Some(expected) if message.starts_with("invalid type") => {
+            format!("a value has the wrong type, expected {expected}")
+        }
+        _ => message.replace("field `secret`", "password or token"),
+    }
+}
+
+fn check_secret(owner: &str, secret: &str) -> anyhow::Result<()> {
+    anyhow::ensure!(!secret.is_empty(), "the secret of {owner:?} is empty");
+    anyhow::ensure!(secret.len() <= LONGEST_SECRET, "the secret of {owner:?} is over {LONGEST_SECRET} bytes");
+    Ok(())
 }
 
 fn accounts(tables: Vec<Table>) -> anyhow::Result<Vec<Account>> {
     let mut accounts = Vec::<Account>::new();
     for Table { name, secret, vhosts, publish, subscribe } in tables {
-        anyhow::ensure!(!secret.is_empty(), "the secret of {name:?} is empty");
+        check_secret(&name, &secret)?;
         anyhow::ensure!(accounts.iter().all(|other| other.grant.name != name), "{name:?} is listed twice");
         accounts.push(Account { secret, grant: Arc::new(Grant { name, vhosts, publish, subscribe }) });
     }
@@ -117,7 +152,10 @@ fn accounts(tables: Vec<Table>) -> anyhow::Result<Vec<Account>> {
 pub struct Access(ArcSwap<Credentials>);
 
 impl Access {
-    pub fn replace(&self, credentials: Credentials) {
+    pub fn replace(&self, mut credentials: Credentials) {
+        let old = self.0.load();
+        credentials.needs_token |= old.needs_token;
+        credentials.needs_admin_token |= old.needs_admin_token;
         self.0.store(Arc::new(credentials));
     }
 
@@ -131,7 +169,7 @@ impl Access {
 
     /// Once any token exists, every client needs one.
     pub fn needs_token(&self) -> bool {
-        !self.0.load().tokens.is_empty()
+        self.0.load().needs_token
     }
 
     pub fn present_token(&self, token: &[u8]) -> Option<Arc<Grant>> {
@@ -140,14 +178,82 @@ impl Access {
 
     /// True also when no admin token is set.
     pub fn admits_admin(&self, token: &[u8]) -> bool {
-        self.0.load().admin_token.as_ref().is_none_or(|secret| secret.as_bytes().ct_eq(token).into())
+        let credentials = self.0.load();
+        !credentials.needs_admin_token || credentials.admin_token.as_ref().is_some_and(|secret| is_same(secret, token))
     }
 }
 
 /// Compares with every account, so that the time taken does not tell which one matched.
 fn find<'a>(accounts: impl Iterator<Item = &'a Account>, secret: &[u8]) -> Option<Arc<Grant>> {
     accounts.fold(None, |found, account| {
-        let matches = bool::from(account.secret.as_bytes().ct_eq(secret));
+        let matches = is_same(&account.secret, secret);
         found.or_else(|| matches.then(|| account.grant.clone()))
     })
+}
+
+/// Takes a time that tells nothing of the secret, not even its length.
+fn is_same(secret: &str, offered: &[u8]) -> bool {
+    let offered = &offered[..offered.len().min(LONGEST_SECRET + 1)];
+    let pairs = offered.iter().zip(secret.bytes().cycle());
+    pairs.fold(secret.len().ct_eq(&offered.len()), |same: Choice, (ours, theirs)| same & ours.ct_eq(&theirs)).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FILE: &str = r#"
+        admin_token = "root"
+        [[user]]
+        name = "ada"
+        password = "abab"
+        publish = ["lab.*"]
+        subscribe = []
+        [[token]]
+        name = "probe"
+        token = "t1"
+    "#;
+
+    fn access(text: &str) -> Access {
+        let access = Access::default();
+        access.replace(Credentials::parse(text).unwrap());
+        access
+    }
+
+    #[test]
+    fn only_the_whole_secret_lets_in() {
+        let access = access(FILE);
+        for wrong in ["", "ab", "ababab", "abaB", "t1"] {
+            assert!(access.log_in("ada", wrong.as_bytes()).is_none(), "{wrong}");
+        }
+        let ada = access.log_in("ada", b"abab").unwrap();
+        assert!(ada.may_publish(b"lab.a") && !ada.may_publish(b"lab.a.b") && !ada.may_subscribe(b"lab.a"));
+        assert_eq!(access.present_token(b"t1").unwrap().name, "probe");
+        assert!(access.admits_admin(b"root") && !access.admits_admin(b""));
+    }
+
+    #[test]
+    fn revoking_the_last_token_does_not_open_the_port() {
+        let access = access(FILE);
+        access.replace(Credentials::parse("[[user]]\nname = 'ada'\npassword = 'x'").unwrap());
+        assert!(access.needs_token() && access.present_token(b"t1").is_none());
+        assert!(!access.admits_admin(b"root") && !access.admits_admin(b""));
+    }
+
+    #[test]
+    fn errors_never_quote_a_secret() {
+        for text in [
+            "admin_token = 271828",
+            "admin_token = x271828",
+            "admin_token = \"271828",
+            "admin_token = 271828271828271828271828271828",
+            "x271828 = 'ada'",
+            "user = ['271828']",
+            "token = '271828, expected 271828'",
+            "[[token]]\nname = 'a'\ntoken = '271828'\n[[token]]\nname = 'b'\ntoken = '271828'",
+        ] {
+            let error = Credentials::parse(text).err().unwrap().to_string();
+            assert!(!error.contains("271828"), "{error}");
+        }
+    }
 }

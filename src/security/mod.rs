@@ -1,28 +1,115 @@
 //! Who may connect, and how: TLS, address allow-lists and credentials.
 
 mod access;
+mod allow;
+mod certificates;
 mod session;
 
 pub use access::{Access, Credentials, Grant};
+pub use allow::AllowList;
+pub use certificates::CertificateFiles;
 pub use session::Tls;
 
 use std::net::IpAddr;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+
+use anyhow::Context;
+use arc_swap::ArcSwap;
+use rustls::pki_types::ServerName;
+use rustls::{ClientConnection, ServerConfig, ServerConnection};
+
+use crate::config::text;
+use certificates::Certificates;
+
+/// In a list of endpoints, stands for every listener.
+pub const ALL: &str = "all";
+
+/// What is fixed at start. The files that it names can be read again.
+#[derive(Clone, Debug, Default)]
+pub struct Policy {
+    pub allow: AllowList,
+    /// The endpoints that speak TLS.
+    pub encrypted: Vec<String>,
+    /// Those among them that demand a client certificate.
+    pub certified: Vec<String>,
+    pub certificates: CertificateFiles,
+    pub credentials: Option<PathBuf>,
+}
+
+impl Policy {
+    pub fn encrypts_listener(&self, listener: &str) -> bool {
+        covers(&self.encrypted, listener)
+    }
+
+    pub fn encrypts_link(&self, link: &str) -> bool {
+        self.encrypted.iter().any(|name| name == link)
+    }
+
+    pub fn certifies_clients(&self, listener: &str) -> bool {
+        self.encrypts_listener(listener) && covers(&self.certified, listener)
+    }
+}
+
+fn covers(names: &[String], listener: &str) -> bool {
+    names.iter().any(|name| name == listener || name == ALL)
+}
 
 /// The rules for every endpoint.
 #[derive(Default)]
 pub struct Security {
     pub access: Arc<Access>,
+    pub policy: Policy,
+    certificates: ArcSwap<Certificates>,
 }
 
 impl Security {
-    pub fn admits(&self, _endpoint: &str, _peer: IpAddr) -> bool {
-        true
+    pub fn load(policy: Policy) -> anyhow::Result<Self> {
+        let security = Self { policy, ..Self::default() };
+        security.reload().map(|()| security)
+    }
+
+    /// Reads every file again. Unless all of them are good, nothing changes.
+    pub fn reload(&self) -> anyhow::Result<()> {
+        let certificates = Certificates::load(&self.policy.certificates)?;
+        if let Some(path) = &self.policy.credentials {
+            self.access.replace(read_credentials(path).context("--credentials")?);
+        }
+        self.certificates.store(Arc::new(certificates));
+        Ok(())
+    }
+
+    pub fn admits(&self, endpoint: &str, peer: IpAddr) -> bool {
+        self.policy.allow.admits(endpoint, peer)
     }
 
     /// The TLS session for a new connection, if its endpoint has TLS. `dialled` is the host name
     /// of an outgoing link.
-    pub fn tls(&self, _endpoint: &str, _dialled: Option<&str>) -> anyhow::Result<Option<Box<Tls>>> {
-        Ok(None)
+    pub fn tls(&self, endpoint: &str, dialled: Option<&str>) -> anyhow::Result<Option<Box<Tls>>> {
+        Ok(match dialled {
+            Some(host) if self.policy.encrypts_link(endpoint) => {
+                let config = self.certificates.load().link.clone().context("there is no --tls-ca")?;
+                Some(Tls::new(ClientConnection::new(config, ServerName::try_from(host.to_owned())?)?))
+            }
+            Some(_) => None,
+            None => self.server_config(endpoint)?.map(ServerConnection::new).transpose()?.map(Tls::new),
+        })
     }
+
+    /// For a listener that runs its own handshakes.
+    pub fn server_config(&self, listener: &str) -> anyhow::Result<Option<Arc<ServerConfig>>> {
+        if !self.policy.encrypts_listener(listener) {
+            return Ok(None);
+        }
+        let loaded = self.certificates.load();
+        let config = if self.policy.certifies_clients(listener) { &loaded.mutual } else { &loaded.server };
+        config.clone().context("there is no --tls-cert").map(Some)
+    }
+}
+
+fn read_credentials(path: &Path) -> anyhow::Result<Credentials> {
+    let credentials = Credentials::parse(&text::read(path)?).with_context(|| path.display().to_string())?;
+    // Most likely it was caught half written.
+    anyhow::ensure!(!credentials.is_empty(), "{} has no user, token or admin_token", path.display());
+    Ok(credentials)
 }

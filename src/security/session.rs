@@ -62,6 +62,10 @@ impl<F: FnMut(&[u8])> Write for Sink<F> {
         Ok(bytes.len())
     }
 
+    fn write_vectored(&mut self, records: &[IoSlice<'_>]) -> io::Result<usize> {
+        records.iter().map(|record| self.write(record)).sum()
+    }
+
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }

@@ -37,6 +37,10 @@ impl Engine {
         open.map(|connection| (connection.id, connection.backlog.len()))
     }
 
+    pub fn kind_of(&self, id: ConnId) -> Option<Kind> {
+        self.core.connections.get(id).map(|connection| connection.kind)
+    }
+
     pub fn report(&self, id: ConnId) -> Option<ConnectionReport> {
         let connection @ &Connection { kind, dropped, .. } = self.core.connections.get(id)?;
         Some(ConnectionReport {

@@ -1,0 +1,114 @@
+//! PEM files in, rustls configurations out.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, anyhow, bail};
+use rustls::crypto::{CryptoProvider, ring};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+
+use crate::config::text;
+
+#[derive(Clone, Debug, Default)]
+pub struct CertificateFiles {
+    /// The relay's own chain and key.
+    pub identity: Option<(PathBuf, PathBuf)>,
+    pub client_authorities: Option<PathBuf>,
+    pub link_authorities: Option<PathBuf>,
+}
+
+/// Each configuration is there if the files for it were named.
+#[derive(Default)]
+pub struct Certificates {
+    pub server: Option<Arc<ServerConfig>>,
+    /// As `server`, but demands a client certificate.
+    pub mutual: Option<Arc<ServerConfig>>,
+    pub link: Option<Arc<ClientConfig>>,
+}
+
+impl Certificates {
+    pub fn load(files: &CertificateFiles) -> anyhow::Result<Self> {
+        let identity = files.identity.as_ref().map(|(chain, key)| identity(chain, key)).transpose()?;
+        let mut loaded = Self::default();
+        if let Some(identity) = &identity {
+            loaded.server = Some(server(identity.clone(), WebPkiClientVerifier::no_client_auth())?);
+            if let Some(path) = &files.client_authorities {
+                let roots = authorities(path).context("--tls-client-ca")?;
+                let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider()).build()?;
+                loaded.mutual = Some(server(identity.clone(), verifier)?);
+            }
+        }
+        if let Some(path) = &files.link_authorities {
+            loaded.link = Some(client(identity, authorities(path).context("--tls-ca")?)?);
+        }
+        Ok(loaded)
+    }
+}
+
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, which docs/security.md says")]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
+}
+
+fn server(identity: Arc<SingleCertAndKey>, clients: Arc<dyn ClientCertVerifier>) -> anyhow::Result<Arc<ServerConfig>> {
+    let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
+    let mut config = builder.with_client_cert_verifier(clients).with_cert_resolver(identity);
+    // A client that only publishes would never read a ticket. Its close would then be a reset,
+    // which destroys whatever it had yet to send.
+    config.send_tls13_tickets = 0;
+    Ok(Arc::new(config))
+}
+
+fn client(identity: Option<Arc<SingleCertAndKey>>, roots: Arc<RootCertStore>) -> anyhow::Result<Arc<ClientConfig>> {
+    let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
+    let builder = builder.with_root_certificates(roots);
+    Ok(Arc::new(match identity {
+        Some(identity) => builder.with_client_cert_resolver(identity),
+        None => builder.with_no_client_auth(),
+    }))
+}
+
+fn identity(chain_file: &Path, key_file: &Path) -> anyhow::Result<Arc<SingleCertAndKey>> {
+    let (chain, key) = (certificates(chain_file).context("--tls-cert")?, key(key_file).context("--tls-key")?);
+    let (chain_file, key_file) = (chain_file.display(), key_file.display());
+    match CertifiedKey::from_der(chain, key, &provider()) {
+        Ok(pair) => Ok(Arc::new(pair.into())),
+        Err(rustls::Error::InconsistentKeys(_)) => {
+            bail!("--tls-key: {key_file} is not the key of the first certificate in {chain_file}")
+        }
+        Err(rustls::Error::InvalidCertificate(cause)) => {
+            bail!("--tls-cert: {chain_file} does not start with an X.509 version 3 certificate: {cause}")
+        }
+        Err(_) => bail!("--tls-key: {key_file} is not an RSA (2048 to 4096 bits), P-256, P-384 or Ed25519 key"),
+    }
+}
+
+fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+    // The parser's errors can quote the file, which may hold a key as well.
+    match CertificateDer::pem_slice_iter(text::read(path)?.as_bytes()).collect::<Result<Vec<_>, _>>() {
+        Ok(chain) if !chain.is_empty() => Ok(chain),
+        Ok(_) => bail!("{} holds no PEM certificate", path.display()),
+        Err(_) => bail!("{} is damaged or cut short", path.display()),
+    }
+}
+
+fn key(path: &Path) -> anyhow::Result<PrivateKeyDer<'static>> {
+    let pem = text::read(path)?;
+    if pem.contains("BEGIN ENCRYPTED") || pem.contains("Proc-Type: 4,ENCRYPTED") {
+        bail!("{} has a passphrase; remove it with `openssl pkey`", path.display());
+    }
+    PrivateKeyDer::from_pem_slice(pem.as_bytes()).map_err(|_| anyhow!("{} holds no PEM private key", path.display()))
+}
+
+fn authorities(path: &Path) -> anyhow::Result<Arc<RootCertStore>> {
+    let mut roots = RootCertStore::empty();
+    for certificate in certificates(path)? {
+        roots.add(certificate).with_context(|| path.display().to_string())?;
+    }
+    Ok(Arc::new(roots))
+}
