@@ -110,3 +110,28 @@ fn with(mut response: Response, name: HeaderName, value: &str) -> Response {
     response.headers_mut().extend(HeaderValue::from_str(value).map(|value| (name, value)));
     response
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+    use std::time::Duration;
+
+    use super::*;
+    use crate::routing::ReactorId;
+    use crate::{Config, Relay};
+
+    #[tokio::test]
+    async fn health_fails_for_as_long_as_a_reactor_is_stuck() {
+        let relay = Relay::start(&Config::from_flags(["--astron", "0", "--reactors", "2"]).unwrap()).unwrap();
+        let hasty = Admin::new(relay.plan().clone(), Duration::from_millis(100));
+        let patient = Admin::new(relay.plan().clone(), Duration::from_secs(60));
+        let (release, stuck) = mpsc::channel::<()>();
+        relay.plan().remote.call(ReactorId(1), move |_| stuck.iter().for_each(drop));
+
+        assert_eq!(health(&hasty).await.status(), StatusCode::SERVICE_UNAVAILABLE);
+        assert!(metrics::render(&hasty).await.contains("ringfan_reactor_up{reactor=\"1\"} 0"));
+        assert!(status::gather(&hasty).await["reactors"][1].is_null());
+        drop(release);
+        assert_eq!(health(&patient).await.status(), StatusCode::OK);
+    }
+}

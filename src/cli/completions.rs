@@ -1,10 +1,20 @@
-//! The `completions` subcommand.
+//! `ringfan completions`.
 
 use std::process::ExitCode;
 
-#[derive(clap::Args)]
-pub struct Args {}
+use super::environment;
 
-pub fn run(_args: Args) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("this build has no such command")
+#[derive(clap::Args)]
+#[command(after_help = "For example: ringfan completions bash > ~/.local/share/bash-completion/completions/ringfan")]
+pub struct Args {
+    /// The shell that is to read the script
+    #[arg(ignore_case = true)]
+    shell: clap_complete::Shell,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let mut script = Vec::new();
+    clap_complete::generate(args.shell, &mut super::command(), "ringfan", &mut script);
+    environment::print(&String::from_utf8(script)?)?;
+    Ok(ExitCode::SUCCESS)
 }

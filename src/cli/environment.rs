@@ -1,18 +1,30 @@
-//! The `RINGFAN_` variables.
+//! The `RINGFAN_` variables, and showing settings to people.
 
-use clap::error::{ContextKind, ContextValue};
+use std::io::{self, Write};
+
+use clap::error::{ContextKind, ContextValue, ErrorKind};
 
 use crate::config::variable;
 
 /// Gives each of a command's flags its variable. The flag wins.
 pub fn attach(command: clap::Command) -> clap::Command {
     command.mut_args(|arg| match arg.get_long().map(variable) {
-        Some(variable) => arg.env(variable).hide_env_values(true),
+        Some(variable) => {
+            // Otherwise `--reactors -1` is an unknown flag, and the message does not name the knob.
+            let takes_value = arg.get_action().takes_values();
+            arg.env(variable).hide_env_values(true).allow_negative_numbers(takes_value)
+        }
         None => arg,
     })
 }
 
-/// clap names only the flag, which misleads when the bad value came from its variable.
+/// Every flag of `serve`.
+pub fn knobs() -> Vec<clap::Arg> {
+    super::command().find_subcommand("serve").into_iter().flat_map(clap::Command::get_arguments).cloned().collect()
+}
+
+/// Makes a bad value's message one line. clap names only the flag, which misleads when the value
+/// came from its variable.
 pub fn name_variable(mut error: clap::Error) -> clap::Error {
     if let Some(ContextValue::String(usage)) = error.get(ContextKind::InvalidArg)
         && let Some(flag) = usage.strip_prefix("--").and_then(|rest| rest.split([' ', '[', '=']).next())
@@ -22,25 +34,57 @@ pub fn name_variable(mut error: clap::Error) -> clap::Error {
     {
         error.insert(ContextKind::InvalidArg, ContextValue::String(format!("--{flag} ({variable})")));
     }
-    error
+    if !matches!(error.kind(), ErrorKind::InvalidValue | ErrorKind::ValueValidation) {
+        return error;
+    }
+    let message = redact(&error.to_string());
+    let lines: Vec<_> = message.lines().take_while(|line| !line.is_empty()).map(str::trim).collect();
+    clap::Error::raw(error.kind(), format!("{}\n", lines.join(" ").trim_start_matches("error: ")))
 }
 
 /// Warns of each `RINGFAN_` variable that no command reads.
 pub fn warn_of_unknown() {
+    unknown().iter().for_each(|warning| tracing::warn!("{warning}"));
+}
+
+pub fn unknown() -> Vec<String> {
     let known = known();
-    for (name, _) in std::env::vars_os() {
-        let name = name.to_string_lossy().into_owned();
-        if name.starts_with("RINGFAN_")
-            && !known.contains(&name)
-            && let Some(nearest) = known.iter().min_by_key(|known| strsim::damerau_levenshtein(known, &name))
-        {
-            tracing::warn!("{name} is not a setting; the nearest is {nearest}");
-        }
-    }
+    let names = std::env::vars_os().map(|(name, _)| name.to_string_lossy().into_owned());
+    let warnings = names.filter(|name| name.starts_with("RINGFAN_") && !known.contains(name)).filter_map(|name| {
+        let nearest = known.iter().min_by_key(|known| strsim::damerau_levenshtein(known, &name))?;
+        Some(format!("{} is not a setting; the nearest is {nearest}", name.escape_debug()))
+    });
+    warnings.collect()
 }
 
 fn known() -> Vec<String> {
     let command = super::command();
     let args = command.get_subcommands().flat_map(clap::Command::get_arguments);
     args.filter_map(|arg| Some(arg.get_env()?.to_string_lossy().into_owned())).collect()
+}
+
+/// Hides the user and password of each URL in `text`.
+pub fn redact(text: &str) -> String {
+    let mut pieces = text.split("://");
+    let first = pieces.next().unwrap_or_default().to_owned();
+    pieces.fold(first, |shown, piece| match piece.rsplit_once('@') {
+        Some((_, host)) => format!("{shown}://***@{host}"),
+        None => format!("{shown}://{piece}"),
+    })
+}
+
+/// Writes to standard output. A reader that has had enough, such as `head`, is no error.
+pub fn print(text: &str) -> io::Result<()> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn urls_lose_their_passwords() {
+        assert_eq!(super::redact("nats://ada:p@ss@a:1,tls://b,nats://token@c"), "nats://***@a:1,tls://b,nats://***@c");
+    }
 }

@@ -1,0 +1,115 @@
+//! What the doctor looks at.
+
+use std::fs;
+
+use io_uring::{IoUring, Probe, opcode};
+use rustix::process::{Resource, getrlimit};
+
+use super::{Finding, Grade};
+use crate::config::{Assembly, machine};
+use crate::ring::{Ring, RingError};
+
+const OLDEST_KERNEL: [u32; 2] = [6, 1];
+const USUAL_LOCKED_MEMORY: u64 = 8 << 20;
+
+/// Descriptors that are not connections: listeners, rings, files.
+const SPARE_FILES: u64 = 64;
+
+pub fn all(assembly: &Assembly) -> Vec<Finding> {
+    // Before the rings, which may leave no locked memory to probe with.
+    let features = features(assembly);
+    let mut findings = vec![kernel(), rings(assembly)];
+    findings.extend(features);
+    findings.extend([locked_memory(), open_files(assembly), cpus(assembly), memory(assembly)]);
+    findings.extend(sockets(assembly));
+    findings
+}
+
+/// Only advice: a vendor may have ported what is needed, and making the rings settles it.
+fn kernel() -> Finding {
+    let release = rustix::system::uname().release().to_string_lossy().into_owned();
+    let version = release.split(|c: char| !c.is_ascii_digit()).map(|part| part.parse().unwrap_or(0));
+    Finding::good("kernel", format!("Linux {release}")).advise_if(version.lt(OLDEST_KERNEL), "use Linux 6.1 or later")
+}
+
+/// Makes the very rings that `serve` would, all at once.
+fn rings(assembly: &Assembly) -> Finding {
+    let options = &assembly.driver.ring;
+    match assembly.placement.iter().map(|_| Ring::new(options)).collect::<Result<Vec<_>, RingError>>() {
+        Ok(rings) => Finding::good(
+            "io_uring",
+            format!("made {} ring(s) of {} entries, with buffer rings", rings.len(), options.depth),
+        ),
+        Err(error) => Finding::bad(Grade::Failure, "io_uring", &error.to_string()),
+    }
+}
+
+fn features(assembly: &Assembly) -> Option<Finding> {
+    let (ring, mut probe) = (IoUring::new(2).ok()?, Probe::new());
+    ring.submitter().register_probe(&mut probe).ok()?;
+    let (zero_copy, no_iowait) = (probe.is_supported(opcode::SendMsgZc::CODE), ring.params().is_feature_no_iowait());
+    let [zero_copy_is, no_iowait_is] = [zero_copy, no_iowait].map(|is_there| if is_there { "yes" } else { "no" });
+    let fact = format!("zero-copy sends: {zero_copy_is}, idling without iowait: {no_iowait_is}");
+    let lacks_zero_copy = !zero_copy && assembly.driver.ring.zero_copy_from.is_some();
+    Some(
+        Finding::good("features", fact)
+            .advise_if(!no_iowait, "harmless: idle reactors may show as iowait before Linux 6.15")
+            .advise_if(lacks_zero_copy, "unset RINGFAN_ZERO_COPY_THRESHOLD"),
+    )
+}
+
+fn locked_memory() -> Finding {
+    let limit = getrlimit(Resource::Memlock).current;
+    Finding::good("locked memory", limit.map_or("unlimited".into(), |bytes| format!("{} KiB", bytes >> 10))).advise_if(
+        limit.is_some_and(|bytes| bytes < USUAL_LOCKED_MEMORY),
+        "rings may be shallow or refused; raise it with `ulimit -l 8192` or LimitMEMLOCK=8M",
+    )
+}
+
+fn open_files(assembly: &Assembly) -> Finding {
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    let connections = assembly.engine.max_connections as u64;
+    let wanted = connections + SPARE_FILES + 2 * assembly.placement.len() as u64;
+    Finding::good("open files", format!("{limit}, for up to {connections} connections")).advise_if(
+        limit < wanted,
+        format!("raise the hard limit to {wanted} with LimitNOFILE= or limits.conf, or lower RINGFAN_MAX_CONNECTIONS"),
+    )
+}
+
+fn cpus(assembly: &Assembly) -> Finding {
+    let (allowed, usable, reactors) = (machine::allowed_cpus().len(), machine::usable_cpus(), assembly.placement.len());
+    Finding::good("cpus", format!("{reactors} reactor(s), {allowed} CPU(s) in the cpuset, time for {usable}"))
+        .advise_if(
+            usable < allowed && !assembly.driver.spin.is_zero(),
+            "polling spends a CPU quota; use a cpuset instead, or set RINGFAN_SPIN_US=0 and RINGFAN_PIN=off",
+        )
+        .advise_if(reactors > usable, format!("reactors will share CPUs; set RINGFAN_REACTORS={usable}"))
+}
+
+fn memory(assembly: &Assembly) -> Finding {
+    let ring = &assembly.driver.ring;
+    let buffers = assembly.placement.len() * ring.buffer_size * usize::from(ring.buffer_count);
+    let fact =
+        format!("up to {} MiB queued or stored, and {} MiB of buffers", assembly.memory_limit >> 20, buffers >> 20);
+    let cgroup = machine::cgroup_memory_limit().unwrap_or(usize::MAX);
+    Finding::good("memory", fact).advise_if(
+        assembly.memory_limit + buffers > cgroup,
+        format!("the cgroup allows {} MiB; lower RINGFAN_MEMORY_LIMIT or RINGFAN_BUFFER_COUNT", cgroup >> 20),
+    )
+}
+
+fn sockets(assembly: &Assembly) -> impl Iterator<Item = Finding> {
+    let wanted = [
+        ("net.core.somaxconn", 4096, "a crowd that connects at once will have to retry"),
+        ("net.ipv4.tcp_max_syn_backlog", 1024, "a crowd that connects at once will have to retry"),
+        ("net.core.rmem_max", assembly.driver.receive_buffer.unwrap_or(0), "it caps RINGFAN_RECEIVE_BUFFER"),
+        ("net.core.wmem_max", assembly.driver.send_buffer.unwrap_or(0), "it caps RINGFAN_SEND_BUFFER"),
+    ];
+    wanted.into_iter().filter_map(|(name, least, harm)| {
+        // A network namespace hides some of them.
+        let value: usize =
+            fs::read_to_string(format!("/proc/sys/{}", name.replace('.', "/"))).ok()?.trim().parse().ok()?;
+        let finding = Finding::good("sockets", format!("{name} = {value}"));
+        Some(finding.advise_if(value < least, format!("{harm}; run `sysctl -w {name}={least}`")))
+    })
+}

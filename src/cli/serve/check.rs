@@ -1,0 +1,87 @@
+//! `ringfan serve --check`: every effective setting, and where it came from.
+
+use std::collections::BTreeSet;
+
+use clap::parser::ValueSource;
+use clap::{Arg, ArgMatches};
+
+use crate::cli::environment;
+use crate::config::{Assembly, variable};
+use crate::protocol::{Endpoint, Role};
+use crate::security::Policy;
+
+pub fn report(matches: &ArgMatches, assembly: &Assembly) -> String {
+    let knobs = environment::knobs();
+    let settings = knobs.iter().filter(|knob| knob.get_id() != "check").map(|knob| setting(knob, matches, assembly));
+    let endpoints = assembly.endpoints().map(|endpoint| describe(endpoint, &assembly.security.policy));
+    format!(
+        "{}\n{}",
+        table(["SETTING", "VALUE", "SOURCE"], settings),
+        table(["ENDPOINT", "ADDRESS", "GUARDS"], endpoints)
+    )
+}
+
+fn setting(knob: &Arg, matches: &ArgMatches, assembly: &Assembly) -> [String; 3] {
+    let (id, flag) = (knob.get_id().as_str(), knob.get_long().unwrap_or_default());
+    let source = match matches.value_source(id) {
+        Some(ValueSource::CommandLine) => "flag",
+        Some(ValueSource::EnvVariable) => "variable",
+        _ => "default",
+    };
+    let given = matches
+        .get_raw(id)
+        .map(|values| values.map(|value| environment::redact(&value.to_string_lossy())).collect::<Vec<_>>().join(","));
+    let value = match given.or_else(|| derived(flag, assembly)) {
+        Some(value) if flag == "spin-us" && value != "0" && assembly.driver.spin.is_zero() => {
+            format!("0 (not {value})")
+        }
+        Some(value) => value,
+        None => "-".into(),
+    };
+    [variable(flag), value, source.into()]
+}
+
+/// A default that depends on the machine or on other settings.
+fn derived(flag: &str, assembly: &Assembly) -> Option<String> {
+    let policy = &assembly.security.policy;
+    let value = match flag {
+        "reactors" => assembly.placement.len().to_string(),
+        "cpus" => {
+            let cpus: BTreeSet<_> = assembly.placement.iter().flatten().collect();
+            cpus.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
+        }
+        "ring-depth" => assembly.driver.ring.depth.to_string(),
+        "memory-limit" => format!("{}MiB", assembly.memory_limit >> 20),
+        "tls" => policy.encrypted.join(","),
+        "tls-client-auth" => policy.certified.join(","),
+        "tls-key" => policy.certificates.identity.as_ref()?.1.display().to_string(),
+        _ => match assembly.endpoints().find(|endpoint| endpoint.name == flag)?.role {
+            Role::Listen(address) => address.to_string(),
+            _ => return None,
+        },
+    };
+    Some(value).filter(|value| !value.is_empty())
+}
+
+fn describe(&Endpoint { name, ref role }: &Endpoint, policy: &Policy) -> [String; 3] {
+    let is_listed = policy.allow.restricts(name);
+    let (address, guards) = match role {
+        Role::Listen(address) => {
+            (format!("listen {address}"), [policy.encrypts_listener(name), policy.certifies_clients(name), is_listed])
+        }
+        Role::Dial { host, addresses } => {
+            let port = addresses.first().map_or(0, std::net::SocketAddr::port);
+            (format!("dial {host} port {port}"), [policy.encrypts_link(name), false, false])
+        }
+        Role::Datagram { bind, .. } => (format!("udp {bind}"), [false, false, is_listed]),
+    };
+    let names = ["TLS", "client certificates", "allow-list"].into_iter().zip(guards);
+    let guards: Vec<_> = names.filter_map(|(name, is_on)| is_on.then_some(name)).collect();
+    [name.into(), address, if guards.is_empty() { "-".into() } else { guards.join(", ") }]
+}
+
+fn table(headings: [&str; 3], rows: impl Iterator<Item = [String; 3]>) -> String {
+    let rows: Vec<_> = [headings.map(String::from)].into_iter().chain(rows).collect();
+    let [first, second] = [0, 1].map(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0).min(40));
+    rows.iter().map(|[name, value, note]| format!("{name:first$}  {value:second$}  {note}\n")).collect()
+}

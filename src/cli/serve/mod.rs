@@ -1,0 +1,87 @@
+//! `ringfan serve`.
+
+mod check;
+#[cfg(test)]
+mod reference;
+
+use std::process::ExitCode;
+
+use sd_notify::NotifyState;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use super::{environment, logging};
+use crate::config::{Assembly, Knobs, machine, values};
+use crate::reactor::Plan;
+use crate::{Config, Error, Relay};
+
+#[derive(clap::Args)]
+#[command(after_help = "With no listener named, all of them open on 127.0.0.1 at their usual ports.")]
+pub struct Args {
+    /// Validate the settings, print each with its source, and exit without binding anything
+    #[arg(long, value_name = "SWITCH", default_value = "off", value_parser = values::switch)]
+    #[arg(action = clap::ArgAction::Set, num_args = 0..=1, default_missing_value = "on")]
+    check: bool,
+    #[command(flatten)]
+    knobs: Knobs,
+    #[command(flatten)]
+    logging: logging::Knobs,
+}
+
+impl Args {
+    /// The relay that these settings describe, not yet started.
+    pub fn assemble(&self) -> Result<Assembly, Error> {
+        self.knobs.assemble(0).map_err(Error::config)
+    }
+}
+
+pub fn run(args: Args, matches: &clap::ArgMatches) -> anyhow::Result<ExitCode> {
+    let _logs = args.logging.start();
+    environment::warn_of_unknown();
+    if args.check {
+        let matches = matches.subcommand_matches("serve").unwrap_or(matches);
+        environment::print(&check::report(matches, &args.assemble()?))?;
+        return Ok(ExitCode::SUCCESS);
+    }
+    machine::raise_file_limit();
+    let signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
+    let relay = Relay::start(&Config(args.knobs))?;
+    let plan = relay.plan().clone();
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), reactors = plan.remote.reactors().len(), "ready");
+    notify(NotifyState::Ready);
+    std::thread::Builder::new().name("signals".into()).spawn(move || obey(signals, &plan))?;
+    relay.wait()?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn obey(mut signals: Signals, plan: &Plan) {
+    let mut is_stopping = false;
+    for signal in signals.forever() {
+        if signal == SIGHUP {
+            reload(plan);
+        } else if is_stopping {
+            std::process::exit(128 + signal);
+        } else {
+            is_stopping = true;
+            tracing::info!("stopping; a second signal exits at once");
+            notify(NotifyState::Stopping);
+            plan.remote.stop();
+        }
+    }
+}
+
+fn reload(plan: &Plan) {
+    match plan.security.reload() {
+        Ok(()) => tracing::info!("reloaded certificates and credentials"),
+        Err(error) => {
+            tracing::error!(cause = format!("{error:#}"), "reload failed; the old certificates and credentials stay");
+        }
+    }
+}
+
+/// Does nothing unless a service manager is listening.
+fn notify(state: NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::warn!(%error, "cannot write to NOTIFY_SOCKET");
+    }
+}
