@@ -67,7 +67,7 @@ fn a_close_is_listed_and_counted_with_its_reason() {
         assert_eq!(open["peer"], client.0.local_addr().unwrap().to_string());
         assert_eq!((&open["protocol"], &open["subscriptions"]), (&"astron".into(), &2.into()));
 
-        client.send(&[1, 0, 9]);
+        client.send(&control(9000, &[], &[1]));
         let closed = await_row(&server, "/connections?limit=1000", "closed", |row| row["id"] == open["id"]);
         assert_eq!((&closed["reason"], &closed["name"]), (&"malformed_frame".into(), &name.into()));
         assert_eq!(metric(&server, "ringfan_closes_total", "reason=\"malformed_frame\""), 1.0);
