@@ -1,10 +1,21 @@
 //! Knobs for Astron.
 
+mod astrond;
+mod yaml;
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
+
+use anyhow::{Context, ensure};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+
 use super::Assembly;
 use super::values::{self, Address};
-use crate::protocol::{Endpoint, Kind, astron};
+use crate::protocol::astron::{self, ParentSettings, Settings};
+use crate::protocol::{Endpoint, Kind, Role};
 
 const PORT: u16 = 7199;
+const EVENT_LOGGER_PORT: u16 = 7197;
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(skip)]
@@ -14,21 +25,123 @@ pub struct Knobs {
     #[arg(long, value_name = "ADDR", value_parser = values::address::<PORT>)]
     astron: Option<Address>,
 
+    /// Take the listener, the parent and the event logger from astrond's YAML file; flags win over it
+    #[arg(long, value_name = "FILE")]
+    astron_config: Option<PathBuf>,
+
+    /// The Message Director above this one; without it this one is the root
+    #[arg(long, value_name = "ADDR", value_parser = values::address::<PORT>)]
+    astron_parent: Option<Address>,
+
+    /// Exit with status 1 if the parent is lost or cannot be reached, instead of redialling
+    #[arg(long, value_name = "SWITCH", default_value = "off", value_parser = values::switch)]
+    #[arg(action = clap::ArgAction::Set, num_args = 0..=1, default_missing_value = "on")]
+    astron_parent_exit: bool,
+
+    /// Bytes that may wait for the link to the parent; one more closes every participant
+    #[arg(long, value_name = "SIZE", default_value = "32MiB", value_parser = values::size)]
+    astron_parent_queue: usize,
+
+    /// The event logger that LOG_MESSAGE goes to, over UDP
+    #[arg(long, value_name = "ADDR", value_parser = values::address::<EVENT_LOGGER_PORT>)]
+    astron_event_logger: Option<Address>,
+
+    /// Width of a length; 32 matches an Astron built with USE_32BIT_DATAGRAMS
+    #[arg(long, value_name = "BITS", default_value = "16", value_parser = bits(["16", "32"]))]
+    astron_length_bits: u8,
+
+    /// Width of a channel; 128 matches an Astron built with USE_128BIT_CHANNELS
+    #[arg(long, value_name = "BITS", default_value = "64", value_parser = bits(["64", "128"]))]
+    astron_channel_bits: u8,
+
     /// Post-removes that one connection may hold
     #[arg(long, value_name = "COUNT", default_value = "1000000", value_parser = values::count::<1, { 1 << 30 }>)]
     astron_max_post_removes: usize,
 }
 
+/// Where a director stands in its cluster.
+#[derive(Debug, Default, PartialEq, Eq)]
+struct Place {
+    listener: Option<Address>,
+    parent: Option<Address>,
+    event_logger: Option<Address>,
+}
+
 impl Knobs {
     pub fn is_named(&self) -> bool {
-        self.astron.is_some()
+        self.astron.is_some() || self.astron_config.is_some()
     }
 
     pub fn assemble(&self, assembly: &mut Assembly) -> anyhow::Result<()> {
-        let role = self.astron.clone().unwrap_or(Address::loopback(PORT)).to_listen();
-        let settings = astron::Settings { max_post_removes: self.astron_max_post_removes };
-        let endpoints = vec![Endpoint { name: "astron", role }];
-        assembly.services.push(astron::service(assembly.setup(Kind::Astron), settings, endpoints));
+        let place = self.place()?;
+        let settings = Settings {
+            has_32_bit_lengths: self.astron_length_bits == 32,
+            has_128_bit_channels: self.astron_channel_bits == 128,
+            max_post_removes: self.astron_max_post_removes,
+            parent: place.parent.as_ref().map(|parent| ParentSettings {
+                addresses: parent.resolved.len(),
+                max_waiting: self.astron_parent_queue,
+                is_vital: self.astron_parent_exit,
+            }),
+            event_logger: place.event_logger.as_ref().map(Address::first),
+        };
+        assembly.services.push(astron::service(assembly.setup(Kind::Astron), settings, place.endpoints()));
         Ok(())
     }
+
+    fn place(&self) -> anyhow::Result<Place> {
+        let fallback = match &self.astron_config {
+            Some(path) => astrond::read(path).context("--astron-config (RINGFAN_ASTRON_CONFIG)")?,
+            None => Place { listener: Some(Address::loopback(PORT)), ..Place::default() },
+        };
+        let place = Place {
+            listener: self.astron.clone().or(fallback.listener),
+            parent: self.astron_parent.clone().or(fallback.parent),
+            event_logger: self.astron_event_logger.clone().or(fallback.event_logger),
+        };
+        ensure!(
+            place.listener.is_some() || place.parent.is_some(),
+            "--astron-config (RINGFAN_ASTRON_CONFIG): the file has no messagedirector.bind; add one, or give --astron"
+        );
+        ensure!(
+            !place.is_own_parent(),
+            "--astron-parent (RINGFAN_ASTRON_PARENT) or messagedirector.connect names this relay's own listener"
+        );
+        Ok(place)
+    }
+}
+
+impl Place {
+    /// Every frame would go round for ever.
+    fn is_own_parent(&self) -> bool {
+        let Some((listener, parent)) = self.listener.as_ref().map(Address::first).zip(self.parent.as_ref()) else {
+            return false;
+        };
+        let is_ours = |ip: IpAddr| ip == listener.ip() || (ip.is_loopback() && listener.ip().is_unspecified());
+        parent.resolved.iter().any(|parent| parent.port() == listener.port() && is_ours(parent.ip()))
+    }
+
+    fn endpoints(&self) -> Vec<Endpoint> {
+        let sending_to = |logger: &Address| Role::Datagram { bind: source_for(logger.first()), multicast: None };
+        let roles = [
+            (astron::LISTENER, self.listener.as_ref().map(Address::to_listen)),
+            (astron::PARENT, self.parent.as_ref().map(Address::to_dial)),
+            (astron::EVENT_LOGGER, self.event_logger.as_ref().map(sending_to)),
+        ];
+        roles.into_iter().filter_map(|(name, role)| Some(Endpoint { name, role: role? })).collect()
+    }
+}
+
+/// An address to send to `target` from, which stays on loopback if it can.
+fn source_for(target: SocketAddr) -> SocketAddr {
+    let ip = match target.ip() {
+        ip if ip.is_loopback() => ip,
+        IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    };
+    SocketAddr::new(ip, 0)
+}
+
+fn bits(widths: [&'static str; 2]) -> impl TypedValueParser<Value = u8> {
+    PossibleValuesParser::new(widths).try_map(|width| width.parse::<u8>())
 }

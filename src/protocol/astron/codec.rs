@@ -5,23 +5,23 @@ use std::marker::PhantomData;
 use crate::routing::Channel;
 
 /// The recipient that makes a frame a control message.
-const CONTROL_CHANNEL: u128 = 1;
+pub const CONTROL_CHANNEL: u128 = 1;
 
-pub const ADD_CHANNEL: u16 = 9000;
-pub const REMOVE_CHANNEL: u16 = 9001;
-pub const ADD_RANGE: u16 = 9002;
-pub const REMOVE_RANGE: u16 = 9003;
-pub const ADD_POST_REMOVE: u16 = 9010;
-pub const CLEAR_POST_REMOVES: u16 = 9011;
-pub const SET_CON_NAME: u16 = 9012;
-pub const SET_CON_URL: u16 = 9013;
-pub const LOG_MESSAGE: u16 = 9014;
+const ADD_CHANNEL: u16 = 9000;
+const REMOVE_CHANNEL: u16 = 9001;
+const ADD_RANGE: u16 = 9002;
+const REMOVE_RANGE: u16 = 9003;
+const ADD_POST_REMOVE: u16 = 9010;
+const CLEAR_POST_REMOVES: u16 = 9011;
+const SET_CON_NAME: u16 = 9012;
+const SET_CON_URL: u16 = 9013;
+const LOG_MESSAGE: u16 = 9014;
 
 /// One of Astron's builds: channels of type `C`, and lengths of `LENGTH` bytes.
 pub struct Wire<C, const LENGTH: usize>(PhantomData<C>);
 
 /// A control message, after its type.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Control<'a, C> {
     AddChannel(C),
     RemoveChannel(C),
@@ -30,9 +30,16 @@ pub enum Control<'a, C> {
     AddPostRemove(C, &'a [u8]),
     ClearPostRemoves(C),
     SetName(&'a [u8]),
-    SetUrl,
+    SetUrl(&'a [u8]),
     Log(&'a [u8]),
     Unknown(u16),
+}
+
+/// What comes between a data frame's recipients and its payload.
+#[derive(Clone, Copy)]
+pub struct Envelope<C> {
+    pub sender: C,
+    pub message_type: u16,
 }
 
 /// A frame without its length.
@@ -50,6 +57,7 @@ pub enum Body<'a> {
 
 impl<C: Channel, const LENGTH: usize> Wire<C, LENGTH> {
     pub const CHANNEL: usize = size_of::<C>();
+    pub const LONGEST_BODY: usize = (1 << (8 * LENGTH)) - 1;
 
     /// The length of the frame that starts `bytes`, prefix included, if the prefix is there.
     #[inline]
@@ -67,6 +75,15 @@ impl<C: Channel, const LENGTH: usize> Wire<C, LENGTH> {
             Some((recipients, _)) => Body::Data(recipients),
             None if count == 1 => Body::Malformed,
             None => Body::ShortList,
+        }
+    }
+
+    /// As [`Self::body`], for a frame on its way down the tree: none is control, and none is fatal.
+    pub fn body_from_above(body: &[u8]) -> Body<'_> {
+        match Self::body(body) {
+            Body::Control(_) => Body::Data(&body[1..=Self::CHANNEL]),
+            Body::Malformed => Body::ShortList,
+            other => other,
         }
     }
 
@@ -109,7 +126,7 @@ impl<C: Channel, const LENGTH: usize> Wire<C, LENGTH> {
             ADD_POST_REMOVE => Control::AddPostRemove(Self::take_channel(bytes)?, Self::take_blob(bytes)?),
             CLEAR_POST_REMOVES => Control::ClearPostRemoves(Self::take_channel(bytes)?),
             SET_CON_NAME => Control::SetName(Self::take_blob(bytes)?),
-            SET_CON_URL => Self::take_blob(bytes).map(|_| Control::SetUrl)?,
+            SET_CON_URL => Control::SetUrl(Self::take_blob(bytes)?),
             LOG_MESSAGE => Control::Log(Self::take_blob(bytes)?),
             number => Control::Unknown(number),
         })
@@ -119,6 +136,64 @@ impl<C: Channel, const LENGTH: usize> Wire<C, LENGTH> {
     pub fn put_blob(out: &mut Vec<u8>, bytes: &[u8]) {
         out.extend_from_slice(&bytes.len().to_le_bytes()[..LENGTH]);
         out.extend_from_slice(bytes);
+    }
+
+    /// Appends a control frame. It fits if its blob came in one.
+    pub fn put_control(out: &mut Vec<u8>, control: Control<'_, C>) {
+        let (number, channels, blob): (_, &[C], _) = match control {
+            Control::AddChannel(channel) => (ADD_CHANNEL, &[channel], None),
+            Control::RemoveChannel(channel) => (REMOVE_CHANNEL, &[channel], None),
+            Control::AddRange(low, high) => (ADD_RANGE, &[low, high], None),
+            Control::RemoveRange(low, high) => (REMOVE_RANGE, &[low, high], None),
+            Control::AddPostRemove(key, body) => (ADD_POST_REMOVE, &[key], Some(body)),
+            Control::ClearPostRemoves(key) => (CLEAR_POST_REMOVES, &[key], None),
+            Control::SetName(name) => (SET_CON_NAME, &[], Some(name)),
+            Control::SetUrl(url) => (SET_CON_URL, &[], Some(url)),
+            Control::Log(event) => (LOG_MESSAGE, &[], Some(event)),
+            Control::Unknown(number) => (number, &[], None),
+        };
+        Self::put_frame(out, C::truncate(CONTROL_CHANNEL), |out| {
+            out.extend_from_slice(&number.to_le_bytes());
+            channels.iter().for_each(|&channel| Self::put_channel(out, channel));
+            if let Some(blob) = blob {
+                Self::put_blob(out, blob);
+            }
+        });
+    }
+
+    /// The length of a frame made by [`Self::put_data`], less its prefix.
+    pub fn data_length(payload: &[u8]) -> usize {
+        1 + 2 * Self::CHANNEL + size_of::<u16>() + payload.len()
+    }
+
+    /// Appends a data frame for one recipient. It must fit.
+    pub fn put_data(out: &mut Vec<u8>, recipient: C, envelope: Envelope<C>, payload: &[u8]) {
+        Self::put_frame(out, recipient, |out| {
+            Self::put_channel(out, envelope.sender);
+            out.extend_from_slice(&envelope.message_type.to_le_bytes());
+            out.extend_from_slice(payload);
+        });
+    }
+
+    /// Splits what follows the recipients into envelope and payload. Routing needs neither.
+    pub fn envelope(mut bytes: &[u8]) -> Option<(Envelope<C>, &[u8])> {
+        let sender = Self::take_channel(&mut bytes)?;
+        let message_type = little_endian(bytes.split_off(..2)?) as u16;
+        Some((Envelope { sender, message_type }, bytes))
+    }
+
+    fn put_frame(out: &mut Vec<u8>, recipient: C, put_rest: impl FnOnce(&mut Vec<u8>)) {
+        let start = out.len();
+        out.extend_from_slice(&[0; LENGTH]);
+        out.push(1);
+        Self::put_channel(out, recipient);
+        put_rest(out);
+        let length = out.len() - start - LENGTH;
+        out[start..][..LENGTH].copy_from_slice(&length.to_le_bytes()[..LENGTH]);
+    }
+
+    fn put_channel(out: &mut Vec<u8>, channel: C) {
+        out.extend_from_slice(&channel.into().to_le_bytes()[..Self::CHANNEL]);
     }
 
     fn take_channel(bytes: &mut &[u8]) -> Option<C> {

@@ -1,121 +1,64 @@
-//! The Message Director on one reactor: routes data frames and obeys control messages.
+//! The Message Director on one reactor: its connections, and the loop that reads them.
 
-use super::Settings;
-use super::codec::{Body, Control, Wire};
+use super::codec::{Body, Wire};
+use super::control::{self, Allowance, Fault};
 use super::participant::Participant;
+use super::router::{Onward, Router};
+use super::uplink::Severed;
+use super::{EVENT_LOGGER, PARENT, Settings, topics};
 use crate::protocol::{
-    Crossing, Description, Entry, Host, Kind, Letter, Limits, Page, Peer, Progress, Protocol, Reason, Refusal, Span,
+    Crossing, Description, Entry, Host, Kind, Letter, Page, Peer, Progress, Protocol, Reason, Refusal, Setup, Span,
 };
-use crate::routing::{Channel, ChannelIndex, ConnId, ConnMap, Interest, Reading, Receivers};
-
-const POST_REMOVE_LIMIT: Reason = Reason::fault("post_remove_limit");
-
-/// A longer connection name is cut.
-const MAX_NAME: usize = 256;
-
-/// A reason to close the connection, with the detail to log.
-type Fault = (Reason, String);
+use crate::routing::{Channel, ConnId, ConnMap, Interest, ReactorId, Reading};
 
 pub struct Director<C, const LENGTH: usize> {
-    limits: Limits,
-    settings: Settings,
+    max_frame: usize,
+    allowance: Allowance,
     participants: ConnMap<Participant<C>>,
-    index: ChannelIndex<C>,
-    receivers: Receivers,
+    router: Router<C, LENGTH>,
 }
 
 impl<C: Channel, const LENGTH: usize> Director<C, LENGTH> {
-    pub fn new(limits: Limits, settings: Settings, interest: Interest) -> Self {
-        let index = ChannelIndex::new(interest);
-        Self { limits, settings, participants: ConnMap::default(), index, receivers: Receivers::default() }
+    pub fn new(setup: &Setup, settings: Settings, me: ReactorId, interest: Interest) -> Self {
+        Self {
+            max_frame: setup.limits.max_frame,
+            allowance: Allowance {
+                subscriptions: setup.limits.max_subscriptions,
+                post_removes: settings.max_post_removes,
+                copies: 1 + usize::from(settings.parent.is_some()),
+            },
+            participants: ConnMap::default(),
+            router: Router::new(setup, settings, me, interest),
+        }
     }
 
-    /// Delivers here the run of data frames that starts `input`. Returns it and its count of frames.
-    #[inline]
-    fn deliver_run<'a>(
+    /// `IS_PLAIN` compiles the parent and the bridge out of the loop.
+    fn read<const IS_PLAIN: bool>(
         &mut self,
         host: &mut dyn Host,
-        sender: ConnId,
-        input: Span<'a>,
-        first_length: usize,
-        recipients: &[u8],
-    ) -> (Span<'a>, u32) {
-        let (end, frames) = Wire::<C, LENGTH>::run(&input, first_length, recipients.len(), self.limits.max_frame);
-        let run = input.slice(..end);
-        let receivers = self.index.local(Wire::<C, LENGTH>::channels(recipients), &mut self.receivers);
-        if !receivers.is_empty() {
-            host.deliver(receivers, sender, run, frames);
-        }
-        (run, frames)
-    }
-
-    #[inline]
-    fn forward(&mut self, host: &mut dyn Host, recipients: &[u8], run: &[u8], reading: &Reading) {
-        let reactors = self.index.elsewhere(Wire::<C, LENGTH>::channels(recipients), reading);
-        if !reactors.is_empty() {
-            host.post_frames(reactors, &[], run);
-        }
-    }
-
-    fn obey(&mut self, host: &mut dyn Host, conn: ConnId, message: &[u8]) -> Result<(), Fault> {
-        let cut_short = || (Reason::MALFORMED_FRAME, "a control message is cut short".into());
-        let control = Wire::<C, LENGTH>::control(message).ok_or_else(cut_short)?;
-        let Some(participant) = self.participants.get_mut(conn) else { return Ok(()) };
-        let index = &mut self.index;
-        match control {
-            Control::AddChannel(channel) => participant.add_channel(channel, index),
-            Control::RemoveChannel(channel) => participant.remove_channel(channel, index),
-            Control::AddRange(low, high) => participant.add_range(low, high, index),
-            Control::RemoveRange(low, high) => participant.remove_range(low, high, index),
-            Control::AddPostRemove(key, body) => {
-                let mut frame = Vec::with_capacity(LENGTH + body.len());
-                Wire::<C, LENGTH>::put_blob(&mut frame, body);
-                participant.add_post_remove(key, frame);
-            }
-            Control::ClearPostRemoves(key) => participant.clear_post_removes(key),
-            Control::SetName(name) => {
-                participant.name = Some(String::from_utf8_lossy(&name[..name.len().min(MAX_NAME)]).into());
-            }
-            Control::SetUrl | Control::Log(_) => {}
-            Control::Unknown(number) => host.warn("unknown_control", format_args!("type {number} from {conn}")),
-        }
-        if participant.subscriptions() > self.limits.max_subscriptions {
-            let limit = self.limits.max_subscriptions;
-            return Err((Reason::SUBSCRIPTION_LIMIT, format!("over RINGFAN_MAX_SUBSCRIPTIONS ({limit})")));
-        }
-        if participant.post_removes() > self.settings.max_post_removes {
-            let limit = self.settings.max_post_removes;
-            return Err((POST_REMOVE_LIMIT, format!("over RINGFAN_ASTRON_MAX_POST_REMOVES ({limit})")));
-        }
-        let footprint = participant.footprint();
-        if !host.reserve(footprint.saturating_sub(participant.reserved)) {
-            return Err((Reason::MEMORY_LIMIT, "no room for more subscriptions or post-removes".into()));
-        }
-        host.unreserve(participant.reserved.saturating_sub(footprint));
-        participant.reserved = footprint;
-        Ok(())
-    }
-}
-
-impl<C: Channel, const LENGTH: usize> Protocol for Director<C, LENGTH> {
-    fn open(&mut self, _host: &mut dyn Host, conn: ConnId, _peer: &Peer) {
-        self.participants.insert(conn, Participant::new(conn));
-    }
-
-    fn receive(&mut self, host: &mut dyn Host, conn: ConnId, input: Span<'_>) -> Progress {
+        conn: ConnId,
+        input: Span<'_>,
+        onward: Onward,
+    ) -> Progress {
+        let is_parent = !IS_PLAIN && self.router.is_parent(conn);
         let reading = Reading::start();
         let (mut consumed, mut messages) = (0, 0);
         let outcome = loop {
             let rest = input.slice(consumed..);
             let Some(length) = Wire::<C, LENGTH>::frame_length(&rest) else { break Ok(LENGTH) };
             // The reactor refuses a need beyond the frame limit.
-            let Some(body) = rest.get(LENGTH..length).filter(|_| length <= self.limits.max_frame) else {
+            let Some(body) = rest.get(LENGTH..length).filter(|_| length <= self.max_frame) else {
                 break Ok(length);
             };
-            consumed += match Wire::<C, LENGTH>::body(body) {
+            let body = if is_parent { Wire::<C, LENGTH>::body_from_above(body) } else { Wire::<C, LENGTH>::body(body) };
+            consumed += match body {
                 Body::Data(recipients) => {
-                    let (run, frames) = self.deliver_run(host, conn, rest, length, recipients);
-                    self.forward(host, recipients, &run, &reading);
+                    let (run, frames) = self.router.deliver_run(host, conn, rest, length, recipients);
+                    if IS_PLAIN {
+                        self.router.forward_plainly(host, recipients, &run, &reading);
+                    } else {
+                        self.router.forward(host, recipients, (run, frames), onward, &reading);
+                    }
                     messages += u64::from(frames);
                     run.len()
                 }
@@ -141,43 +84,90 @@ impl<C: Channel, const LENGTH: usize> Protocol for Director<C, LENGTH> {
         Progress { consumed, needs }
     }
 
+    #[inline(never)]
+    fn obey(&mut self, host: &mut dyn Host, conn: ConnId, message: &[u8]) -> Result<(), Fault> {
+        let cut_short = || (Reason::MALFORMED_FRAME, "a control message is cut short".into());
+        let control = Wire::<C, LENGTH>::control(message).ok_or_else(cut_short)?;
+        let Some(participant) = self.participants.get_mut(conn) else { return Ok(()) };
+        control::obey(host, &mut self.router, participant, control);
+        control::account(host, participant, self.allowance)
+    }
+
+    /// Closes every participant. Their post-removes are the parent's to fire, or were never known there.
+    fn sever(&mut self, host: &mut dyn Host, severed: &Severed) {
+        self.router.epoch = Some(severed.next);
+        let everyone: Vec<ConnId> = self.participants.iter().map(|(conn, _)| conn).collect();
+        for conn in everyone {
+            if let Some(participant) = self.participants.get_mut(conn) {
+                participant.forget(&mut self.router.index);
+            }
+            host.close(conn, severed.reason, format_args!("{}", severed.detail));
+        }
+    }
+}
+
+impl<C: Channel, const LENGTH: usize> Protocol for Director<C, LENGTH> {
+    fn open(&mut self, host: &mut dyn Host, conn: ConnId, peer: &Peer) {
+        match (peer.endpoint, &mut self.router.uplink) {
+            (PARENT, Some(uplink)) => uplink.connected(host, conn),
+            (EVENT_LOGGER, _) => self.router.event_socket = Some(conn),
+            _ => self.participants.insert(conn, Participant::new(conn)),
+        }
+    }
+
+    fn receive(&mut self, host: &mut dyn Host, conn: ConnId, input: Span<'_>) -> Progress {
+        let onward = self.router.onward_from(conn);
+        if self.router.has_parent() || onward.to_bridge {
+            self.read::<false>(host, conn, input, onward)
+        } else {
+            self.read::<true>(host, conn, input, onward)
+        }
+    }
+
     fn closed(&mut self, host: &mut dyn Host, conn: ConnId, reason: Reason) {
+        if let Some(uplink) = self.router.uplink.as_mut().filter(|uplink| uplink.is_link(conn)) {
+            return uplink.disconnected(host, reason);
+        }
         let Some(participant) = self.participants.remove(conn) else { return };
         host.unreserve(participant.reserved);
-        let post_removes = participant.leave(&mut self.index);
-        if reason == Reason::SHUTDOWN {
-            return;
-        }
-        let reading = Reading::start();
-        for frame in post_removes {
-            let Body::Data(recipients) = Wire::<C, LENGTH>::body(&frame[LENGTH..]) else {
-                host.warn("bad_post_remove", format_args!("dropped one from {conn}"));
-                continue;
-            };
-            self.deliver_run(host, conn, (&frame).into(), frame.len(), recipients);
-            self.forward(host, recipients, &frame, &reading);
+        participant.unsubscribe(&mut self.router.index);
+        // At shutdown the parent is left its copies of the post-removes, to fire as the link ends.
+        if reason != Reason::SHUTDOWN {
+            control::see_off(host, &mut self.router, participant);
         }
     }
 
     fn mail(&mut self, host: &mut dyn Host, cause: ConnId, letter: Letter<'_>) {
-        let Letter::Bytes(mut frames) = letter else { return };
-        while let Some(length) = Wire::<C, LENGTH>::frame_length(&frames)
-            && let Body::Data(recipients) = Wire::<C, LENGTH>::body(&frames.bytes()[LENGTH..length])
-        {
-            let (run, _) = self.deliver_run(host, cause, frames, length, recipients);
-            frames = frames.slice(run.len()..);
+        match letter {
+            Letter::Bytes(frames) => self.router.read_letter(host, cause, frames),
+            Letter::Value(value) => value.downcast_ref().into_iter().for_each(|severed| self.sever(host, severed)),
         }
     }
 
-    fn import(&mut self, _: &mut dyn Host, _: ConnId, _: Kind, _: &Crossing) -> Result<(), Refusal> {
-        Err(Refusal("not_bridged"))
+    fn dial_failed(&mut self, host: &mut dyn Host, _endpoint: &'static str) {
+        if let Some(uplink) = &mut self.router.uplink {
+            uplink.dial_failed(host);
+        }
+    }
+
+    fn import(&mut self, host: &mut dyn Host, cause: ConnId, _: Kind, crossing: &Crossing) -> Result<(), Refusal> {
+        if let Crossing::Message(message) = crossing {
+            let frame = topics::import::<C, LENGTH>(message, self.max_frame)?;
+            // A rule from Astron to Astron makes a new message of one that the parent sent.
+            let onward = Onward { to_parent: self.router.has_parent(), to_bridge: false };
+            self.router.route_one(host, cause, &frame, onward);
+        }
+        Ok(())
     }
 
     fn describe(&self, conn: ConnId) -> Description {
-        self.participants.get(conn).map_or_else(Description::default, |participant| Description {
-            name: participant.name.as_deref().map(String::from),
-            subscriptions: participant.subscriptions(),
-        })
+        match self.participants.get(conn) {
+            Some(participant) => Description {
+                name: participant.name.as_deref().map(String::from),
+                subscriptions: participant.subscriptions(),
+            },
+            None => Description { name: self.router.is_parent(conn).then(|| PARENT.into()), subscriptions: 0 },
+        }
     }
 
     fn list(&self, page: &mut Page) {

@@ -11,7 +11,7 @@ const POST_REMOVE_BYTES: usize = 128;
 
 /// Subscriptions are sets: nothing is counted.
 pub struct Participant<C> {
-    conn: ConnId,
+    pub conn: ConnId,
     pub name: Option<Box<str>>,
     pub singles: BTreeSet<C>,
     pub ranges: ChannelSet<C>,
@@ -52,38 +52,38 @@ impl<C: Channel> Participant<C> {
             + self.post_remove_bytes
     }
 
-    /// A channel inside one of the participant's ranges is not recorded, so it goes with the range.
-    pub fn add_channel(&mut self, channel: C, index: &mut ChannelIndex<C>) {
-        if !self.ranges.contains(channel) && self.singles.insert(channel) {
+    /// Returns whether it was recorded. A channel inside one of the participant's ranges is not,
+    /// so it goes with the range.
+    pub fn add_channel(&mut self, channel: C, index: &mut ChannelIndex<C>) -> bool {
+        let is_new = !self.ranges.contains(channel) && self.singles.insert(channel);
+        if is_new {
             index.add(self.conn, channel);
         }
+        is_new
     }
 
-    /// Makes no hole in a range.
-    pub fn remove_channel(&mut self, channel: C, index: &mut ChannelIndex<C>) {
-        if self.singles.remove(&channel) {
+    /// Returns whether it had been recorded. Makes no hole in a range.
+    pub fn remove_channel(&mut self, channel: C, index: &mut ChannelIndex<C>) -> bool {
+        let was_held = self.singles.remove(&channel);
+        if was_held {
             index.remove(self.conn, channel);
         }
+        was_held
     }
 
+    /// `low` must not exceed `high`.
     pub fn add_range(&mut self, low: C, high: C, index: &mut ChannelIndex<C>) {
-        if low <= high {
-            let mut changes = Vec::new();
-            self.ranges.insert(low, high, |change| changes.push(change));
-            self.apply(&changes, index);
-        }
+        let mut changes = Vec::new();
+        self.ranges.insert(low, high, |change| changes.push(change));
+        self.apply(&changes, index);
     }
 
-    /// Takes the single channels inside the range too.
-    pub fn remove_range(&mut self, low: C, high: C, index: &mut ChannelIndex<C>) {
-        if low <= high {
-            let mut changes = Vec::new();
-            self.ranges.remove(low, high, |change| changes.push(change));
-            self.apply(&changes, index);
-            for channel in self.singles.extract_if(low..=high, |_| true) {
-                index.remove(self.conn, channel);
-            }
-        }
+    /// Takes the single channels inside the range too, and returns them. `low` must not exceed `high`.
+    pub fn remove_range(&mut self, low: C, high: C, index: &mut ChannelIndex<C>) -> Vec<C> {
+        let mut changes = Vec::new();
+        self.ranges.remove(low, high, |change| changes.push(change));
+        self.apply(&changes, index);
+        self.singles.extract_if(low..=high, |_| true).inspect(|&channel| index.remove(self.conn, channel)).collect()
     }
 
     pub fn add_post_remove(&mut self, key: C, frame: Vec<u8>) {
@@ -99,10 +99,21 @@ impl<C: Channel> Participant<C> {
         }
     }
 
-    /// Unsubscribes from everything, and gives up the post-removes in order of key.
-    pub fn leave(mut self, index: &mut ChannelIndex<C>) -> impl Iterator<Item = Vec<u8>> + use<C> {
-        self.remove_range(C::truncate(0), C::truncate(u128::MAX), index);
-        self.post_removes.into_values().flatten()
+    /// Takes the participant out of the index, and leaves its own record of what it held.
+    pub fn unsubscribe(&self, index: &mut ChannelIndex<C>) {
+        self.singles.iter().for_each(|&channel| index.remove(self.conn, channel));
+        self.ranges.iter().for_each(|(low, high)| index.remove_range(self.conn, low, high));
+    }
+
+    /// Drops everything held, so that leaving sets nothing off.
+    pub fn forget(&mut self, index: &mut ChannelIndex<C>) {
+        self.unsubscribe(index);
+        *self = Self { name: self.name.take(), reserved: self.reserved, ..Self::new(self.conn) };
+    }
+
+    /// The post-removes in order of key.
+    pub fn into_post_removes(self) -> BTreeMap<C, Vec<Vec<u8>>> {
+        self.post_removes
     }
 
     /// Additions go first, so that other reactors never see a gap where a range is only reshaped.

@@ -1,0 +1,174 @@
+//! The director in the seeded simulation.
+
+mod model;
+
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::codec::{Body, Control, Envelope, Wire};
+use super::{LISTENER, PARENT, topics};
+use crate::protocol::{Refusal, TopicMessage};
+use crate::sim::{Ending, Sim};
+
+type Usual = Wire<u64, 2>;
+
+const BELOW_A_PARENT: &str = "--astron 0 --astron-parent 1";
+
+fn control(control: Control<'_, u64>) -> Vec<u8> {
+    let mut frame = Vec::new();
+    Usual::put_control(&mut frame, control);
+    frame
+}
+
+fn data(recipient: u64, payload: &[u8]) -> Vec<u8> {
+    let mut frame = Vec::new();
+    Usual::put_data(&mut frame, recipient, Envelope { sender: 7, message_type: 1337 }, payload);
+    frame
+}
+
+fn frames(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || bytes.split_off(..Usual::frame_length(bytes)?))
+}
+
+fn as_control(frame: &[u8]) -> Option<Control<'_, u64>> {
+    let Body::Control(message) = Usual::body(&frame[2..]) else { return None };
+    Usual::control(message)
+}
+
+#[test]
+fn a_conversation_may_be_split_at_any_byte() {
+    let (first, second, last_words) = (data(10, b"first"), data(10, b""), data(10, b"gone"));
+    let add_post_remove = control(Control::AddPostRemove(3, &last_words[2..]));
+    let speech = [control(Control::SetName(b"ai")), first.clone(), add_post_remove, second.clone()].concat();
+    let mut sim = Sim::new(0, 2, "--astron 0");
+    sim.is_rough = false;
+    let listener = sim.connect(LISTENER, 0);
+    sim.write(listener, &control(Control::AddChannel(10)));
+    sim.settle();
+    for at in 0..=speech.len() {
+        let speaker = sim.connect(LISTENER, at);
+        for part in [&speech[..at], &speech[at..]] {
+            sim.write(speaker, part);
+            sim.settle();
+        }
+        sim.hang_up(speaker, Ending::Finish);
+        sim.settle();
+        assert_eq!(sim.read(listener), [&first[..], &second, &last_words].concat(), "split at {at}");
+    }
+}
+
+#[test]
+fn nothing_meant_for_a_lost_link_reaches_the_next() {
+    for seed in 0..60 {
+        let mut sim = Sim::new(seed, 3, BELOW_A_PARENT);
+        let old_link = sim.connect(PARENT, 0);
+        let mut clients = Vec::new();
+        let loss = sim.random.u64(2..10);
+        for channel in 2..14 {
+            let client = sim.connect(LISTENER, channel as usize);
+            sim.write(client, &[control(Control::AddChannel(channel)), control(Control::RemoveRange(50, 60))].concat());
+            sim.write(client, &control(Control::AddPostRemove(channel, &data(99, b"gone")[2..])));
+            clients.push((channel, client));
+            if channel == loss {
+                sim.hang_up(old_link, Ending::Reset);
+            }
+            (0..sim.random.u8(..5)).for_each(|_| sim.step());
+        }
+        sim.settle();
+        let new_link = sim.connect(PARENT, 0);
+        sim.settle();
+
+        let survivors = clients.iter().filter(|&&(_, client)| sim.ending(client).is_none());
+        let survivors: Vec<u64> = survivors.map(|&(channel, _)| channel).collect();
+        let (mut channels, mut keys) = (Vec::new(), Vec::new());
+        for frame in frames(&sim.read(new_link)) {
+            match as_control(frame) {
+                Some(Control::AddChannel(channel)) => channels.push(channel),
+                Some(Control::AddPostRemove(key, _)) => keys.push(key),
+                _ => panic!("seed {seed}: {frame:?}"),
+            }
+        }
+        channels.sort_unstable();
+        keys.sort_unstable();
+        assert_eq!([&channels, &keys], [&survivors; 2], "seed {seed}");
+        assert!(survivors.iter().all(|&channel| channel > loss), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_range_with_very_many_channels_inside_goes_whole_and_they_are_asked_for_again() {
+    let mut sim = Sim::new(0, 1, BELOW_A_PARENT);
+    sim.is_rough = false;
+    let [link, holder, watcher] = [PARENT, LISTENER, LISTENER].map(|endpoint| sim.connect(endpoint, 0));
+    let singles: Vec<u8> = (1..5000).flat_map(|n| control(Control::AddChannel(2 * n))).collect();
+    sim.write(holder, &singles);
+    sim.write(watcher, &control(Control::AddRange(0, u64::MAX)));
+    sim.settle();
+    sim.read(link);
+    sim.hang_up(watcher, Ending::Finish);
+    sim.settle();
+    assert!(sim.read(link) == [control(Control::RemoveRange(0, u64::MAX)), singles].concat());
+}
+
+#[test]
+fn everything_reserved_is_given_back() {
+    let mut sim = Sim::new(0, 2, BELOW_A_PARENT);
+    let holdings = [Control::AddChannel(5), Control::AddRange(9, 99), Control::AddPostRemove(1, &[0; 9])];
+    for loses_parent in [false, true] {
+        let client = sim.connect(LISTENER, 1);
+        sim.write(client, &holdings.map(control).concat());
+        sim.advance(Duration::from_millis(100));
+        assert!(sim.memory().stored > 0);
+        let link = sim.connect(PARENT, 0);
+        if !loses_parent {
+            sim.hang_up(client, Ending::Reset);
+            sim.settle();
+        }
+        sim.hang_up(link, Ending::Reset);
+        sim.settle();
+        sim.advance(Duration::from_millis(100));
+        assert_eq!(sim.memory().stored, 0);
+    }
+}
+
+#[test]
+fn a_topic_message_becomes_a_frame_or_a_refusal() {
+    let import = |topic: &str, meta: serde_json::Value, payload: &[u8]| {
+        let meta = meta.as_object().unwrap().clone();
+        topics::import::<u64, 2>(&TopicMessage { topic: topic.into(), meta, payload: payload.to_vec().into() }, 1 << 20)
+    };
+    assert_eq!(import("astron.0", json!({"sender": 7, "msgtype": "1337"}), b"x"), Ok(data(0, b"x")));
+    let foreign = import("astron.9", json!({"sender": "node", "msgtype": 70_000}), b"").unwrap();
+    assert_eq!(foreign[11..], [0; 10]);
+    assert_eq!(import("astron.9", json!({}), &[0; 65_516]).map(|frame| frame.len()), Ok(65_537));
+    assert_eq!(import("astron.9", json!({}), &[0; 65_517]), Err(Refusal("too_long")));
+    assert_eq!(import("astron.1", json!({}), b""), Err(Refusal("control_channel")));
+    for topic in ["astron", "astron.", "astron.01", "astron.+1", "astron.4.5", "astron.18446744073709551616"] {
+        assert_eq!(import(topic, json!({}), b""), Err(Refusal("illegal_name")), "{topic}");
+    }
+}
+
+#[test]
+fn mangled_conversations_cause_no_panic() {
+    let seeds: [&[u8]; 3] = [
+        include_bytes!("../../../../tests/fuzz/seeds/astron/channels"),
+        include_bytes!("../../../../tests/fuzz/seeds/astron/ranges"),
+        include_bytes!("../../../../tests/fuzz/seeds/astron/post-removes"),
+    ];
+    let setups = [
+        "--astron 0 --astron-event-logger 1",
+        "--astron 0 --astron-parent 1",
+        "--astron 0 --astron-parent 1 --astron-parent-queue 100",
+        "--astron 0 --astron-length-bits 32 --astron-channel-bits 128",
+    ];
+    let mut random = fastrand::Rng::with_seed(1);
+    for round in 0..60 {
+        let mut input = seeds[round % seeds.len()].to_vec();
+        for _ in 0..random.u8(..5) {
+            let at = random.usize(..input.len());
+            input[at] = if random.bool() { random.u8(..) } else { random.u8(..3) };
+        }
+        crate::sim::fuzz(setups[round % setups.len()], LISTENER, b"", &input);
+    }
+}
