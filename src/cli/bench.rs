@@ -178,7 +178,7 @@ fn rate(text: &str) -> Result<f64, String> {
 
 /// A time of at most a day, in seconds if it has no unit.
 fn duration(text: &str) -> Result<Duration, String> {
-    let duration = values::deadline(text).or_else(|error| values::deadline(&format!("{text}s")).map_err(|_| error))?;
+    let duration = values::deadline(&text.parse::<f64>().map_or(text.into(), |seconds| format!("{seconds}s")))?;
     if duration <= LONGEST_DURATION { Ok(duration) } else { Err("must be at most a day".into()) }
 }
 
