@@ -1,14 +1,108 @@
-//! Knobs for Bridge.
+//! Knobs for the bridge and the backbone.
 
-use super::Assembly;
+use std::fmt;
+use std::path::PathBuf;
+
+use anyhow::Context;
+
+use super::{Assembly, SideJob, SideTask, text, values};
+use crate::bridge::backbone::{Access, Server, Session};
+use crate::bridge::{self, Route, Rules};
+
+const BUFFER: usize = 64 << 20;
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(skip)]
 #[command(next_help_heading = "Bridge")]
-pub struct Knobs {}
+pub struct Knobs {
+    /// Let a protocol's matching traffic out into the topic space, as in 'astron.#'
+    #[arg(long, value_name = "PATTERN", value_delimiter = ',', value_parser = bridge::pattern)]
+    export: Vec<String>,
+
+    /// Let matching topic messages in to a protocol's own subscribers
+    #[arg(long, value_name = "PATTERN", value_delimiter = ',', value_parser = bridge::pattern)]
+    import: Vec<String>,
+
+    /// Also deliver matching traffic under another name, as in 'amqp.alerts.#=magi.group.#'
+    #[arg(long, value_name = "FROM=TO", value_delimiter = ',')]
+    route: Vec<Route>,
+
+    /// Share the topic space through these NATS servers: nats://[USER:PASSWORD@|TOKEN@]HOST:PORT, or tls://
+    #[arg(long, value_name = "URL", value_delimiter = ',')]
+    backbone: Vec<Url>,
+
+    /// A NATS .creds file, or a file that holds an NKey seed
+    #[arg(long, value_name = "FILE", requires = "backbone")]
+    backbone_credentials: Option<PathBuf>,
+
+    /// Require TLS, and trust these PEM certificates in place of the system's
+    #[arg(long, value_name = "FILE", requires = "backbone")]
+    backbone_ca: Option<PathBuf>,
+
+    /// A PEM certificate to present to NATS
+    #[arg(long, value_name = "FILE", requires_all = ["backbone", "backbone_key"])]
+    backbone_cert: Option<PathBuf>,
+
+    /// The PEM key of --backbone-cert
+    #[arg(long, value_name = "FILE", requires = "backbone_cert")]
+    backbone_key: Option<PathBuf>,
+
+    /// What may wait between NATS and delivery [default: 64MiB, or an eighth of the memory limit if less]
+    #[arg(long, value_name = "SIZE", value_parser = values::size_from::<1024>)]
+    backbone_buffer: Option<usize>,
+}
+
+/// It may hold a password, so it is parsed here and not by clap, whose errors quote the value.
+#[derive(Clone)]
+struct Url(String);
+
+impl From<String> for Url {
+    fn from(text: String) -> Self {
+        Self(text)
+    }
+}
+
+impl fmt::Debug for Url {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.parse::<Server>().map_or(Ok(()), |server| write!(f, "{server}"))
+    }
+}
 
 impl Knobs {
-    pub fn assemble(&self, _assembly: &mut Assembly) -> anyhow::Result<()> {
+    pub fn assemble(&self, assembly: &mut Assembly) -> anyhow::Result<()> {
+        let rules = Rules { exports: self.export.clone(), imports: self.import.clone(), routes: self.route.clone() };
+        if rules.is_empty() && self.backbone.is_empty() {
+            return Ok(());
+        }
+        for (flag, pattern) in rules.idle(&assembly.running) {
+            tracing::warn!("--{flag} does nothing with {pattern}: it names no topic of a protocol that is running");
+        }
+        let mut link = None;
+        if !self.backbone.is_empty() {
+            let buffer = self.backbone_buffer.unwrap_or(BUFFER.min(assembly.memory_limit / 8));
+            let standing = rules.wanted_from_space().cloned().collect();
+            let session = Session::new(self.access()?, assembly.placement.len(), buffer, standing)?;
+            link = Some(session.link());
+            let run: SideJob = Box::new(|plan, _| Box::pin(session.run(plan.remote.clone())));
+            assembly.side_tasks.push(SideTask { listener: None, run });
+        }
+        let (service, gates) = bridge::service(rules, link);
+        assembly.services.push(service);
+        assembly.gates = gates;
         Ok(())
+    }
+
+    fn access(&self) -> anyhow::Result<Access> {
+        // The client reads these at each connection. A missing one is better found now.
+        for path in [&self.backbone_ca, &self.backbone_cert, &self.backbone_key].into_iter().flatten() {
+            anyhow::ensure!(text::read(path)?.contains("-----BEGIN "), "{} is not a PEM file", path.display());
+        }
+        let servers = self.backbone.iter().map(|Url(url)| url.parse()).collect::<anyhow::Result<_>>();
+        Ok(Access {
+            servers: servers.context("invalid value for --backbone (RINGFAN_BACKBONE)")?,
+            credentials: self.backbone_credentials.as_deref().map(text::read).transpose()?,
+            authority: self.backbone_ca.clone(),
+            certificate_and_key: self.backbone_cert.clone().zip(self.backbone_key.clone()),
+        })
     }
 }

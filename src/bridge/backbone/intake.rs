@@ -1,0 +1,100 @@
+//! Messages from the backbone, waiting in order for the reactor that delivers them.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Arc, Weak};
+
+use async_nats::Message;
+use bytes::Bytes;
+use crossbeam::queue::SegQueue;
+
+use super::wire::{self, MESSAGE_OVERHEAD};
+use crate::protocol::{Kind, TopicMessage};
+use crate::reactor::{Engine, Remote};
+use crate::routing::ReactorId;
+
+/// The weight to deliver in one turn: enough for worthwhile sends, and little enough that a wide
+/// fan-out does not keep the reactor's own clients waiting.
+const BATCH: usize = 96 * 1024;
+
+pub struct Arrival {
+    pub message: TopicMessage,
+    /// The queue group that NATS picked this relay to serve.
+    pub group: Option<String>,
+    /// Every topic that the sending relay gave it, if there was more than one.
+    pub copies: Vec<String>,
+}
+
+pub struct Intake {
+    queue: SegQueue<(Message, Option<String>)>,
+    waiting: AtomicUsize,
+    limit: usize,
+    /// Messages that found no room. NATS cannot be asked to wait.
+    pub(super) overflowed: AtomicU64,
+    is_scheduled: AtomicBool,
+    remote: Weak<Remote>,
+    reactor: ReactorId,
+}
+
+impl Intake {
+    pub(super) fn new(remote: &Arc<Remote>, limit: usize) -> Arc<Self> {
+        let (queue, waiting, overflowed, is_scheduled) = Default::default();
+        // The first reactor already does the accepting.
+        let (reactor, remote) = (remote.reactors().last().unwrap_or_default(), Arc::downgrade(remote));
+        Arc::new(Self { queue, waiting, limit, overflowed, is_scheduled, remote, reactor })
+    }
+
+    pub(super) fn push(self: &Arc<Self>, mut message: Message, group: Option<String>) {
+        if self.waiting_bytes() >= self.limit {
+            self.overflowed.fetch_add(1, Relaxed);
+            return;
+        }
+        // As it comes, the payload keeps a whole read buffer alive.
+        message.payload = Bytes::copy_from_slice(&message.payload);
+        self.waiting.fetch_add(weight(&message), Relaxed);
+        self.queue.push((message, group));
+        self.schedule();
+    }
+
+    /// Takes one turn's worth.
+    pub fn batch(&self) -> impl Iterator<Item = Arrival> {
+        let mut taken = 0;
+        std::iter::from_fn(move || {
+            let (message, group) = (taken < BATCH).then(|| self.queue.pop())??;
+            taken += weight(&message);
+            self.waiting.fetch_sub(weight(&message), Relaxed);
+            Some(wire::decode(&message, group))
+        })
+    }
+
+    pub fn waiting_bytes(&self) -> usize {
+        self.waiting.load(Relaxed)
+    }
+
+    fn schedule(self: &Arc<Self>) {
+        if !self.is_scheduled.swap(true, SeqCst)
+            && let Some(remote) = self.remote.upgrade()
+        {
+            let intake = self.clone();
+            remote.call(self.reactor, move |engine| intake.feed(engine));
+        }
+    }
+
+    /// Like a socket, the intake is not read while the reactor is behind with its mail.
+    fn feed(self: Arc<Self>, engine: &mut Engine) {
+        if engine.is_congested() {
+            std::thread::yield_now();
+        } else {
+            engine.inject(Kind::Bridge, &*self);
+        }
+        // A swap, to see everything pushed by whoever found it still scheduled.
+        self.is_scheduled.swap(false, SeqCst);
+        if !self.queue.is_empty() {
+            self.schedule();
+        }
+    }
+}
+
+fn weight(message: &Message) -> usize {
+    MESSAGE_OVERHEAD + message.length
+}

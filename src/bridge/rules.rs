@@ -1,0 +1,179 @@
+//! Where a message goes: the closure of the exports, imports and routes.
+
+use smallvec::SmallVec;
+
+use super::Route;
+use crate::protocol::Kind;
+use crate::routing::topic;
+
+/// The topic space is MsgLen's own, and is there even when no MsgLen port is open.
+pub const SPACE: Kind = Kind::MsgLen;
+
+/// The protocols that have addresses of their own, each under its name.
+pub const NATIVE: [Kind; 4] = [Kind::Astron, Kind::Amqp, Kind::Mvd, Kind::Magi];
+
+/// Routes that feed each other can multiply a message, so its stops are limited.
+pub const MAX_STOPS: usize = 256;
+
+/// The protocol that a topic's first word names, or else [`SPACE`].
+pub fn home(topic: &str) -> Kind {
+    let first = topic.split_once('.').map_or(topic, |(first, _)| first);
+    NATIVE.into_iter().find(|kind| kind.name() == first).unwrap_or(SPACE)
+}
+
+/// Whether a pattern can match a topic whose [`home`] is `kind`.
+pub fn reaches(pattern: &str, kind: Kind) -> bool {
+    home(pattern) == kind || pattern.starts_with(['*', '#'])
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Rules {
+    pub exports: Vec<String>,
+    pub imports: Vec<String>,
+    pub routes: Vec<Route>,
+}
+
+/// A place where a message is delivered, and its topic there.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Stop {
+    pub place: Kind,
+    pub topic: String,
+    /// Which of the starts it is, or follows from.
+    pub start: usize,
+    pub is_start: bool,
+    /// The routes that led here.
+    via: SmallVec<[usize; 2]>,
+}
+
+impl Rules {
+    pub fn is_empty(&self) -> bool {
+        self.exports.is_empty() && self.imports.is_empty() && self.routes.is_empty()
+    }
+
+    /// The patterns in the topic space that some rule acts on.
+    pub fn wanted_from_space(&self) -> impl Iterator<Item = &String> {
+        self.imports.iter().chain(self.routes.iter().map(|route| &route.from).filter(|from| reaches(from, SPACE)))
+    }
+
+    /// The patterns that can have no effect with only these protocols running, each with its kind of rule.
+    pub fn idle<'a>(&'a self, running: &'a [Kind]) -> impl Iterator<Item = (&'static str, &'a String)> {
+        let is_served = |pattern: &str| NATIVE.iter().any(|kind| running.contains(kind) && reaches(pattern, *kind));
+        let exports = self.exports.iter().map(|pattern| ("export", pattern));
+        let imports = self.imports.iter().map(|pattern| ("import", pattern));
+        let sides = self.routes.iter().flat_map(|route| [&route.from, &route.to]);
+        let routes = sides.filter(|side| !reaches(side, SPACE)).map(|side| ("route", side));
+        exports.chain(imports).chain(routes).filter(move |(_, pattern)| !is_served(pattern))
+    }
+
+    /// Every stop of a message that is at `place` under the topics `starts`, each once, the starts
+    /// included. There are several starts when another relay has already renamed it.
+    /// `None` if there would be more than [`MAX_STOPS`].
+    pub fn stops(&self, place: Kind, starts: &[&str]) -> Option<Vec<Stop>> {
+        let mut stops: Vec<Stop> = Vec::new();
+        let add = |stops: &mut Vec<Stop>, mut stop: Stop| {
+            if !stops.iter().any(|known| known.place == stop.place && known.topic == stop.topic) {
+                if let Some(start) = starts.iter().position(|&topic| stop.place == place && stop.topic == topic) {
+                    (stop.start, stop.is_start) = (start, true);
+                }
+                stops.push(stop);
+            }
+        };
+        let mut followed = 0;
+        for &topic in starts {
+            add(&mut stops, Stop { place, topic: topic.into(), start: 0, is_start: true, via: SmallVec::new() });
+            while let Some(stop) = stops.get(followed) {
+                let onward: Vec<_> = self.across(stop).into_iter().chain(self.routed(stop)).collect();
+                onward.into_iter().for_each(|next| add(&mut stops, next));
+                followed += 1;
+                if stops.len() > MAX_STOPS {
+                    return None;
+                }
+            }
+        }
+        Some(stops)
+    }
+
+    /// The stop that an export or an import leads to.
+    fn across(&self, stop: &Stop) -> Option<Stop> {
+        let (patterns, place) = match stop.place {
+            SPACE => (&self.imports, home(&stop.topic)),
+            _ => (&self.exports, SPACE),
+        };
+        let crosses = place != stop.place && patterns.iter().any(|pattern| matches(pattern, &stop.topic));
+        crosses.then(|| Stop { place, is_start: false, ..stop.clone() })
+    }
+
+    /// The stops that routes lead to. No route is taken twice, and none leads back to where an
+    /// earlier one began, so a loop ends even if it renames on each round.
+    fn routed<'a>(&'a self, stop: &'a Stop) -> impl Iterator<Item = Stop> + 'a {
+        let routes = if stop.place == home(&stop.topic) { &self.routes[..] } else { &[] };
+        routes.iter().enumerate().filter(|(index, _)| !stop.via.contains(index)).filter_map(|(index, route)| {
+            let topic = route.rename(&stop.topic)?;
+            let loops = stop.via.iter().any(|&earlier| matches(&self.routes[earlier].from, &topic));
+            let via = stop.via.iter().copied().chain([index]).collect();
+            (!loops).then(|| Stop { place: home(&topic), topic, start: stop.start, is_start: false, via })
+        })
+    }
+}
+
+fn matches(pattern: &str, topic: &str) -> bool {
+    topic::matches(pattern.as_bytes(), topic.as_bytes())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// `>` exports, `<` imports, and the rest are routes.
+    fn rules(text: &str) -> Rules {
+        let mut rules = Rules::default();
+        for rule in text.split_whitespace() {
+            match rule.split_at(1) {
+                (">", pattern) => rules.exports.push(pattern.into()),
+                ("<", pattern) => rules.imports.push(pattern.into()),
+                _ => rules.routes.push(rule.parse().unwrap()),
+            }
+        }
+        rules
+    }
+
+    fn onward(text: &str, place: Kind, starts: &[&str], start: usize) -> String {
+        let stops = rules(text).stops(place, starts).unwrap();
+        let stops = stops.iter().filter(|stop| stop.start == start && !stop.is_start);
+        stops.map(|stop| format!("{}:{}", stop.place.name(), stop.topic)).collect::<Vec<_>>().join(" ")
+    }
+
+    #[test]
+    fn rules_chain_and_loops_end() {
+        for (text, place, topic, expected) in [
+            ("", Kind::Astron, "astron.5", ""),
+            (">astron.# >#", Kind::Astron, "astron.5", "msglen:astron.5"),
+            ("<# >#", Kind::Astron, "astron.5", "msglen:astron.5"),
+            ("<# >#", SPACE, "astron.5", "astron:astron.5"),
+            ("<#", SPACE, "other.5", ""),
+            ("astron.*=a.*", SPACE, "astron.5", ""),
+            ("<astron.* astron.*=a.*", SPACE, "astron.5", "astron:astron.5 msglen:a.5"),
+            ("a.*=astron.* astron.*=magi.node.*", SPACE, "a.5", "astron:astron.5 magi:magi.node.5"),
+            ("astron.*=magi.node.* magi.node.*=astron.*", Kind::Astron, "astron.5", "magi:magi.node.5"),
+            ("a.#=a.x.#", SPACE, "a.k", "msglen:a.x.k"),
+            ("a.#=b.x.# b.#=a.#", SPACE, "a.k", "msglen:b.x.k"),
+            ("a=b a=c b=d c=d", SPACE, "a", "msglen:b msglen:c msglen:d"),
+        ] {
+            assert_eq!(onward(text, place, &[topic], 0), expected, "{text}");
+        }
+    }
+
+    #[test]
+    fn copies_from_another_relay_share_out_the_stops() {
+        let both = |text, starts| [0, 1].map(|start| onward(text, SPACE, starts, start));
+        assert_eq!(both("a.#=a.x.#", &["a.k", "a.x.k"]), ["", ""]);
+        assert_eq!(both("a=b b=astron.5", &["a", "b"]), ["", "astron:astron.5"]);
+        assert_eq!(both("<# astron.1=astron.2", &["astron.1", "astron.2"]), ["astron:astron.1 astron:astron.2", ""]);
+    }
+
+    #[test]
+    fn routes_cannot_multiply_a_message_without_limit() {
+        let doubling: String = (0..9).map(|n| format!("{n}.#={0}.a.# {n}.#={0}.b.# ", n + 1)).collect();
+        assert_eq!(rules(&doubling).stops(SPACE, &["0"]), None);
+    }
+}
