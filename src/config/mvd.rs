@@ -1,18 +1,72 @@
 //! Knobs for MVD.
 
+use std::time::Duration;
+
 use super::Assembly;
+use super::values::{self, Address};
+use crate::protocol::mvd::{self, Version};
+use crate::protocol::{Endpoint, Kind};
+
+const PORT: u16 = 7201;
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Versions {
+    /// Any 1.x
+    #[value(name = "1.0", alias = "1")]
+    Current,
+    /// The format without version and hash
+    #[value(name = "0.0", alias = "0")]
+    Legacy,
+    /// Whichever a connection's first message has, converting between the two
+    Detect,
+}
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(skip)]
 #[command(next_help_heading = "MVD")]
-pub struct Knobs {}
+pub struct Knobs {
+    /// Listen as an MVD hub
+    #[arg(long, value_name = "ADDR", value_parser = values::address::<PORT>)]
+    mvd: Option<Address>,
+
+    /// Message format that clients must use
+    #[arg(long, value_name = "VERSION", default_value = "1.0", ignore_case = true)]
+    mvd_version: Versions,
+
+    /// Close a client whose message has a newer minor version, or does not decode to its last byte
+    #[arg(long, value_name = "SWITCH", default_value = "off", value_parser = values::switch)]
+    #[arg(action = clap::ArgAction::Set, num_args = 0..=1, default_missing_value = "on")]
+    mvd_strict: bool,
+
+    /// Silence after which a client is sent a heartbeat, and the time it has to answer; 0s for never
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = values::duration)]
+    mvd_heartbeat: Duration,
+
+    /// Bound on stored messages; a quarter of the memory limit applies if that is less
+    #[arg(long, value_name = "SIZE", default_value = "64MiB", value_parser = values::size)]
+    mvd_store_limit: usize,
+}
 
 impl Knobs {
     pub fn is_named(&self) -> bool {
-        false
+        self.mvd.is_some()
     }
 
-    pub fn assemble(&self, _assembly: &mut Assembly) -> anyhow::Result<()> {
+    pub fn assemble(&self, assembly: &mut Assembly) -> anyhow::Result<()> {
+        let role = self.mvd.clone().unwrap_or(Address::loopback(PORT)).to_listen();
+        let settings = mvd::Settings {
+            version: match self.mvd_version {
+                Versions::Current => Some(Version::Current),
+                Versions::Legacy => Some(Version::Legacy),
+                Versions::Detect => None,
+            },
+            is_strict: self.mvd_strict,
+            heartbeat: Some(self.mvd_heartbeat).filter(|period| !period.is_zero()),
+            // A full store must leave room for the requests that read it.
+            store_limit: self.mvd_store_limit.min(assembly.memory_limit / 4),
+        };
+        let endpoints = vec![Endpoint { name: "mvd", role }];
+        assembly.services.push(mvd::service(assembly.setup(Kind::Mvd), settings, endpoints));
         Ok(())
     }
 }

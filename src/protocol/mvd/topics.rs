@@ -1,0 +1,88 @@
+//! MVD in the topic space: `mvd.SERVICE.TAG`, with the envelope as meta.
+
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use serde_json::{Map, Value};
+
+use super::compose::{self, NO_OBJECTS, Writer};
+use super::filter::is_public_name;
+use super::message::{Envelope, Key, MAX_STRING, Message, Reader, Version, WORD, tag};
+use crate::protocol::{Refusal, TopicMessage};
+use crate::routing::topic;
+
+/// Marks a payload that is a message's whole tail, still in XDR. Its value is the major version.
+const RAW_TAIL: &str = "xdr_tail";
+
+pub const TOO_LONG: Refusal = Refusal("too_long");
+pub const BAD_TAIL: Refusal = Refusal("bad_xdr_tail");
+
+pub fn topic_of(envelope: &Envelope<'_>) -> String {
+    format!("mvd.{}.{}", topic::escape(envelope.service), envelope.key.tag)
+}
+
+pub fn export(topic: String, message: &Message<'_>) -> TopicMessage {
+    let envelope = &message.envelope;
+    let fields: [(&str, Value); _] = [
+        ("status", envelope.status.into()),
+        ("yymmdd", envelope.date.into()),
+        ("hhmmss", envelope.time.into()),
+        ("port", envelope.port.into()),
+        ("host", envelope.host.into()),
+        ("symbolic", String::from_utf8_lossy(envelope.symbolic).into()),
+        ("modifier", envelope.modifier.into()),
+        ("hash", format!("{:032x}", u128::from_be_bytes(envelope.key.hash)).into()),
+    ];
+    let mut meta: Map<_, _> = fields.into_iter().map(|(name, value)| (name.into(), value)).collect();
+    let mut tail = Reader(message.tail);
+    let payload = tail.opaque().filter(|_| tail.0 == NO_OBJECTS).unwrap_or_else(|| {
+        meta.insert(RAW_TAIL.into(), (message.version as u8).into());
+        message.tail
+    });
+    TopicMessage { topic, meta, payload: Bytes::copy_from_slice(payload) }
+}
+
+/// The frame for a topic message, and its version.
+pub fn import(message: &TopicMessage, version: Version, now: SystemTime) -> Result<(Vec<u8>, Version), Refusal> {
+    let TopicMessage { topic, meta, payload } = message;
+    let (service, tag) =
+        topic.strip_prefix("mvd.").and_then(|rest| rest.split_once('.')).ok_or(Refusal("bad_topic"))?;
+    let tag = tag.parse().map_err(|_| Refusal("bad_topic"))?;
+    let service = topic::unescape(service).filter(|name| is_public_name(name)).ok_or(Refusal("illegal_name"))?;
+    if tag::is_control(tag) {
+        return Err(Refusal("control_tag"));
+    }
+    let text = |name| meta.get(name).and_then(Value::as_str).unwrap_or_default();
+    let usual = compose::envelope(tag, now);
+    let envelope = Envelope {
+        status: number(meta, "status").unwrap_or(usual.status),
+        date: number(meta, "yymmdd").unwrap_or(usual.date),
+        time: number(meta, "hhmmss").unwrap_or(usual.time),
+        port: number(meta, "port").unwrap_or(0),
+        host: number(meta, "host").unwrap_or(0),
+        service: &service,
+        symbolic: text("symbolic").as_bytes(),
+        modifier: number(meta, "modifier").unwrap_or(0),
+        key: Key { tag, hash: u128::from_str_radix(text("hash"), 16).unwrap_or(0).to_be_bytes() },
+        ..usual
+    };
+    if envelope.symbolic.len() > MAX_STRING {
+        return Err(TOO_LONG);
+    }
+    let mut frame = Vec::new();
+    match number::<usize>(meta, RAW_TAIL).and_then(|major| Version::ALL.get(major)) {
+        Some(_) if payload.is_empty() || payload.len() % WORD != 0 => Err(BAD_TAIL),
+        Some(&version) => {
+            Writer::new(&mut frame, version, &envelope).raw(payload).finish();
+            Ok((frame, version))
+        }
+        None => {
+            Writer::new(&mut frame, version, &envelope).opaque(payload).raw(&NO_OBJECTS).finish();
+            Ok((frame, version))
+        }
+    }
+}
+
+fn number<T: TryFrom<i64>>(meta: &Map<String, Value>, name: &str) -> Option<T> {
+    meta.get(name)?.as_i64()?.try_into().ok()
+}
