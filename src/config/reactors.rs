@@ -41,11 +41,11 @@ pub struct Knobs {
     buffer_count: usize,
 
     /// Bytes that a reactor reads in one turn under a flood
-    #[arg(long, value_name = "SIZE", default_value = "256KiB", value_parser = values::size_within::<1, { 1 << 30 }>)]
+    #[arg(long, value_name = "SIZE", default_value = "1MiB", value_parser = values::size_within::<1, { 1 << 30 }>)]
     read_budget: usize,
 
     /// Bytes that a reactor copies into outboxes in one turn
-    #[arg(long, value_name = "SIZE", default_value = "2MiB", value_parser = values::size_within::<1, { 1 << 30 }>)]
+    #[arg(long, value_name = "SIZE", default_value = "8MiB", value_parser = values::size_within::<1, { 1 << 30 }>)]
     pub(super) write_budget: usize,
 
     /// Runs this long or longer are shared among their receivers, and shorter ones copied

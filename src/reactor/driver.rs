@@ -136,6 +136,7 @@ impl Reactor {
         }
         if self.now >= self.next_housekeeping {
             self.next_housekeeping = self.now + HOUSEKEEPING;
+            self.engine.set_wall_clock(SystemTime::now());
             if self.engine.trim() {
                 return_free_memory();
             }

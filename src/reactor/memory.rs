@@ -40,6 +40,14 @@ impl Memory {
         Self { limit, queued: CachePadded::default(), stored: CachePadded::default() }
     }
 
+    pub fn add_queued(&self, bytes: usize) {
+        self.queued.fetch_add(bytes, Relaxed);
+    }
+
+    pub fn remove_queued(&self, bytes: usize) {
+        self.queued.fetch_sub(bytes, Relaxed);
+    }
+
     pub fn usage(&self) -> MemoryUsage {
         MemoryUsage { limit: self.limit, queued: self.queued.load(Relaxed), stored: self.stored.load(Relaxed) }
     }
@@ -50,7 +58,7 @@ impl Memory {
 pub struct Account {
     queued_credit: usize,
     stored_credit: usize,
-    /// Bytes returned to the totals since this was last taken.
+    /// Bytes freed since the allocator was last asked to give memory back.
     pub returned: usize,
 }
 
@@ -58,7 +66,7 @@ impl Account {
     /// Records that something queued went from `before` bytes to `after`.
     pub fn requeue(&mut self, memory: &Memory, before: usize, after: usize) {
         draw(&memory.queued, &mut self.queued_credit, after.saturating_sub(before), usize::MAX);
-        self.returned += repay(&memory.queued, &mut self.queued_credit, before.saturating_sub(after));
+        repay(&memory.queued, &mut self.queued_credit, before.saturating_sub(after));
     }
 
     /// Stored state cannot be shed, so it gets half the limit and leaves traffic room to move.

@@ -34,11 +34,16 @@ impl Parcel {
     }
 
     pub fn share(&mut self, run: Bytes) {
-        if self.runs.len() == Self::MAX_RUNS {
+        if !self.can_share() {
             return self.copy(&run);
         }
         self.run_bytes += run.len();
         self.runs.push((self.scraps.len(), run));
+    }
+
+    /// Whether [`Self::share`] would share, and not copy.
+    pub fn can_share(&self) -> bool {
+        self.runs.len() < Self::MAX_RUNS
     }
 
     pub fn clear(&mut self) {
@@ -47,16 +52,20 @@ impl Parcel {
         self.run_bytes = 0;
     }
 
-    /// The contents in order, as slices that are never empty.
-    pub fn slices(&self) -> impl Iterator<Item = &[u8]> {
+    /// The contents in order, as slices that are never empty, each with the run that it is.
+    pub fn pieces(&self) -> impl Iterator<Item = (&[u8], Option<&Bytes>)> {
         let mut from = 0;
         let last = self.runs.last().map_or(0, |(at, _)| *at);
         let pairs = self.runs.iter().flat_map(move |(at, run)| {
             let scraps = &self.scraps[from..*at];
             from = *at;
-            [scraps, &run[..]]
+            [(scraps, None), (&run[..], Some(run))]
         });
-        pairs.chain([&self.scraps[last..]]).filter(|slice| !slice.is_empty())
+        pairs.chain([(&self.scraps[last..], None)]).filter(|(slice, _)| !slice.is_empty())
+    }
+
+    pub fn slices(&self) -> impl Iterator<Item = &[u8]> {
+        self.pieces().map(|(slice, _)| slice)
     }
 
     /// As [`Self::slices`], without the first `skip` bytes.

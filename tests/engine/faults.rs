@@ -30,7 +30,7 @@ fn a_signal_delivers_what_was_taken_and_exits_0() {
     for (reactors, signal) in [(1, Signal::INT), (4, Signal::TERM)] {
         let traffic = traffic(9, &[8000], 20 * MIB);
         let (mut server, mut subscriber) =
-            backlogged(reactors, "--shutdown-deadline 60s --stall-deadline 60s", &traffic);
+            backlogged(reactors, "--shutdown-deadline 60s --stall-deadline 1ms", &traffic);
         server.signal(signal);
         eventually("the listener to close", || TcpStream::connect(server.address("astron")).err());
         expect(&subscriber, &traffic);
@@ -53,7 +53,7 @@ fn a_reader_that_misses_the_shutdown_deadline_is_reset() {
 
 #[test]
 fn a_second_signal_exits_at_once() {
-    let flags = "--shutdown-deadline 1h --stall-deadline 1h";
+    let flags = "--shutdown-deadline 1h ";
     let (mut server, _subscriber) = backlogged(1, flags, &traffic(9, &[8000], 20 * MIB));
     server.signal(Signal::TERM);
     server.await_log("stopping");

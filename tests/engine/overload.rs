@@ -33,9 +33,9 @@ fn a_stuck_reader_is_reset_with_a_reason_and_the_healthy_one_gets_everything() {
 #[test]
 fn resident_memory_stays_near_the_limit_and_is_given_back() {
     on_1_and_4_reactors(|reactors| {
-        let server = relay(reactors, "--memory-limit 96MiB --stall-deadline 2s");
+        let server = relay(reactors, "--memory-limit 96MiB --max-pending 1GiB --stall-deadline 2s");
         let at_rest = server.memory("VmRSS");
-        drop(flood_past_stuck_readers(&server, 12, 48 * MIB));
+        drop(flood_past_stuck_readers(&server, 12, 112 * MIB));
         server.await_log("memory_limit");
         let peak = server.memory("VmHWM") - at_rest;
         assert!((48 * MIB..(96 + 16 * reactors) * MIB).contains(&peak), "{} MiB", peak / MIB);

@@ -1,23 +1,77 @@
-//! What a socket would not take, copied out so that it holds no shared buffer.
+//! What a socket would not take, copied out so that it holds no receive buffer.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use bytes::{Buf, Bytes, BytesMut};
+use foldhash::HashMap;
 
+use crate::reactor::Commons;
 use crate::ring::Parcel;
 
 /// Blocks grow with the backlog, which keeps the unused part of the last one small beside it.
 const SMALLEST_BLOCK: usize = 512;
 const LARGEST_BLOCK: usize = 64 * 1024;
 
+/// A run this long is copied out once for all the backlogs that need it.
+const JOINT_FROM: usize = 16 * 1024;
+
 /// The most to offer a socket at once. It seldom has room for more.
 const SEND_BYTES: usize = 1 << 20;
 
+/// This turn's joint copies, by the address and length of the original. The original is kept too,
+/// so that its address cannot come to mean other bytes.
+pub struct JointCopies {
+    commons: Arc<Commons>,
+    made: HashMap<(usize, usize), (Bytes, Bytes)>,
+}
+
+/// Counts against the memory limit once, for as long as any backlog refers to it.
+struct JointCopy(Box<[u8]>, Arc<Commons>);
+
+impl JointCopies {
+    pub fn new(commons: Arc<Commons>) -> Self {
+        Self { commons, made: HashMap::default() }
+    }
+
+    pub fn end_turn(&mut self) {
+        if !self.made.is_empty() {
+            self.made.clear();
+        }
+    }
+
+    fn copy_of(&mut self, run: &Bytes) -> &Bytes {
+        let (_, copy) = self.made.entry((run.as_ptr().addr(), run.len())).or_insert_with(|| {
+            self.commons.memory.add_queued(run.len());
+            (run.clone(), Bytes::from_owner(JointCopy(run[..].into(), self.commons.clone())))
+        });
+        copy
+    }
+}
+
+impl AsRef<[u8]> for JointCopy {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Drop for JointCopy {
+    fn drop(&mut self) {
+        self.1.memory.remove_queued(self.0.len());
+    }
+}
+
+struct Block {
+    bytes: Bytes,
+    is_joint: bool,
+}
+
 #[derive(Default)]
 pub struct Backlog {
-    full: VecDeque<Bytes>,
+    full: VecDeque<Block>,
     last: BytesMut,
     len: usize,
+    joint: usize,
 }
 
 impl Backlog {
@@ -33,33 +87,33 @@ impl Backlog {
         self.len + (self.last.capacity() - self.last.len())
     }
 
-    /// Copies all but the first `skip` bytes of `parcel` to the back.
-    pub fn push_back(&mut self, parcel: &Parcel, skip: usize) {
-        let mut to_come = parcel.len() - skip;
-        for mut slice in parcel.slices_after(skip) {
-            while !slice.is_empty() {
-                if self.last.len() == self.last.capacity() {
-                    self.close_last();
-                    self.last = BytesMut::with_capacity(to_come.max(self.len / 4).clamp(SMALLEST_BLOCK, LARGEST_BLOCK));
-                }
-                let (piece, rest) = slice.split_at(slice.len().min(self.last.capacity() - self.last.len()));
-                self.last.extend_from_slice(piece);
-                self.len += piece.len();
-                to_come -= piece.len();
-                slice = rest;
+    /// The part of the footprint that is in joint copies.
+    pub fn joint(&self) -> usize {
+        self.joint
+    }
+
+    /// Adds all but the first `skip` bytes of `parcel` to the back.
+    pub fn push_back(&mut self, parcel: &Parcel, mut skip: usize, copies: &mut JointCopies) {
+        for (slice, run) in parcel.pieces() {
+            let skipped = skip.min(slice.len());
+            skip -= skipped;
+            match run.filter(|run| run.len() - skipped >= JOINT_FROM) {
+                Some(run) => self.push_joint(copies.copy_of(run).slice(skipped..)),
+                None => self.push_copy(&slice[skipped..]),
             }
         }
     }
 
     /// As [`Self::push_back`], for the rest of a send that left before what is here.
-    pub fn push_front(&mut self, parcel: &Parcel, skip: usize) {
+    pub fn push_front(&mut self, parcel: &Parcel, skip: usize, copies: &mut JointCopies) {
         let later = std::mem::take(self);
-        self.push_back(parcel, skip);
+        self.push_back(parcel, skip, copies);
         if !later.is_empty() {
             self.close_last();
             self.full.extend(later.full);
             self.last = later.last;
             self.len += later.len;
+            self.joint += later.joint;
         }
     }
 
@@ -72,25 +126,48 @@ impl Backlog {
             if parcel.len() >= SEND_BYTES {
                 break;
             }
-            parcel.share(block.clone());
+            parcel.share(block.bytes.clone());
         }
     }
 
     pub fn advance(&mut self, mut sent: usize) {
-        self.len -= sent;
-        while let Some(block) = self.full.pop_front_if(|block| block.len() <= sent) {
-            sent -= block.len();
+        while let Some(block) = self.full.front_mut().filter(|_| sent > 0) {
+            let step = sent.min(block.bytes.len());
+            block.bytes.advance(step);
+            sent -= step;
+            self.len -= step;
+            self.joint -= if block.is_joint { step } else { 0 };
+            self.full.pop_front_if(|block| block.bytes.is_empty());
         }
-        match self.full.front_mut() {
-            Some(block) => block.advance(sent),
-            None if self.len == 0 => *self = Self::default(),
-            None => {}
+        if self.len == 0 {
+            *self = Self::default();
+        }
+    }
+
+    fn push_joint(&mut self, bytes: Bytes) {
+        self.close_last();
+        self.len += bytes.len();
+        self.joint += bytes.len();
+        self.full.push_back(Block { bytes, is_joint: true });
+    }
+
+    fn push_copy(&mut self, mut bytes: &[u8]) {
+        while !bytes.is_empty() {
+            if self.last.len() == self.last.capacity() {
+                self.close_last();
+                let size = bytes.len().max((self.len - self.joint) / 4);
+                self.last = BytesMut::with_capacity(size.clamp(SMALLEST_BLOCK, LARGEST_BLOCK));
+            }
+            let (piece, rest) = bytes.split_at(bytes.len().min(self.last.capacity() - self.last.len()));
+            self.last.extend_from_slice(piece);
+            self.len += piece.len();
+            bytes = rest;
         }
     }
 
     fn close_last(&mut self) {
         if !self.last.is_empty() {
-            self.full.push_back(self.last.split().freeze());
+            self.full.push_back(Block { bytes: self.last.split().freeze(), is_joint: false });
         }
     }
 }
@@ -101,31 +178,36 @@ mod tests {
 
     #[test]
     fn behaves_as_a_queue_of_bytes() {
-        let mut random = fastrand::Rng::with_seed(1);
-        let (mut backlog, mut model) = (Backlog::default(), Vec::new());
+        let (mut random, commons) = (fastrand::Rng::with_seed(1), Commons::new(1, usize::MAX));
+        let (mut backlog, mut copies, mut model) = (Backlog::default(), JointCopies::new(commons.clone()), Vec::new());
+        let source: Bytes = (0..50_000).map(|_| random.u8(..)).collect();
         for _ in 0..2000 {
             let mut parcel = Parcel::default();
             if random.bool() {
-                let bytes: Vec<u8> = (0..random.usize(1..3000)).map(|_| random.u8(..)).collect();
-                let skip = random.usize(..bytes.len());
-                parcel.copy(&bytes);
+                parcel.copy(&source[random.usize(48_000..50_000)..]);
+                parcel.share(source.slice(random.usize(..50_000)..));
+                let skip = random.usize(..parcel.len());
+                let rest = parcel.slices().collect::<Vec<_>>().concat().split_off(skip);
                 if random.u8(..8) == 0 {
-                    backlog.push_front(&parcel, skip);
-                    model.splice(..0, bytes[skip..].iter().copied());
+                    backlog.push_front(&parcel, skip, &mut copies);
+                    model = [rest, model].concat();
                 } else {
-                    backlog.push_back(&parcel, skip);
-                    model.extend(&bytes[skip..]);
+                    backlog.push_back(&parcel, skip, &mut copies);
+                    model.extend_from_slice(&rest);
                 }
             } else {
                 backlog.lend(&mut parcel);
                 assert_eq!(parcel.is_empty(), model.is_empty());
-                assert_eq!(parcel.slices().collect::<Vec<_>>().concat(), model[..parcel.len()]);
-                let sent = random.usize(..=parcel.len());
+                assert!(parcel.slices().collect::<Vec<_>>().concat() == model[..parcel.len()]);
+                let sent = if random.bool() { parcel.len() } else { random.usize(..=parcel.len()) };
                 backlog.advance(sent);
                 model.drain(..sent);
             }
+            drop(parcel);
+            copies.end_turn();
             assert_eq!(backlog.len(), model.len());
-            assert!(!backlog.is_empty() || backlog.footprint() == 0);
+            assert!(backlog.joint() <= commons.memory().queued);
+            assert!(!backlog.is_empty() || backlog.footprint() + commons.memory().queued == 0);
         }
     }
 }

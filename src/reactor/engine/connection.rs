@@ -38,7 +38,9 @@ pub struct Connection {
     pub deadline: Option<Instant>,
     pub tls: Option<Box<Tls>>,
     pub is_watched: bool,
-    /// How much of [`Self::footprint`] the memory account knows of.
+    /// The [`Self::footprint`] when last reviewed.
+    pub held: usize,
+    /// The part of that which is its alone, and so on the reactor's memory account.
     pub charged: usize,
 
     pub inflow: Inflow,
@@ -89,6 +91,7 @@ impl Connection {
             deadline: None,
             tls: None,
             is_watched: false,
+            held: 0,
             charged: 0,
             inflow: Inflow::default(),
             holds: 0,

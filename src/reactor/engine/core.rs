@@ -9,6 +9,7 @@ use std::time::{Instant, SystemTime};
 use bytes::Bytes;
 
 use super::EngineOptions;
+use super::backlog::JointCopies;
 use super::connection::Connections;
 use super::journal::Journal;
 use super::outbox::Outbox;
@@ -86,6 +87,7 @@ pub struct Core {
 
     pub parcels: Parcels,
     pub blocks: Blocks,
+    pub joint_copies: JointCopies,
     pub account: Account,
     pub stats: Stats,
     pub journal: Journal,
@@ -96,6 +98,7 @@ impl Core {
         Self {
             me,
             options,
+            joint_copies: JointCopies::new(commons.clone()),
             commons,
             now: epoch.0,
             epoch,
@@ -133,9 +136,11 @@ impl Core {
     pub fn review(&mut self, id: ConnId) {
         let Some(connection) = self.connections.get_mut(id) else { return };
         let footprint = connection.footprint();
-        if footprint != connection.charged {
-            self.account.requeue(&self.commons.memory, connection.charged, footprint);
-            connection.charged = footprint;
+        if footprint > 0 || connection.held > 0 {
+            let own = footprint - connection.backlog.joint();
+            self.account.requeue(&self.commons.memory, connection.charged, own);
+            self.account.returned += connection.held.saturating_sub(footprint);
+            (connection.held, connection.charged) = (footprint, own);
         }
         if !connection.is_watched && connection.needs_watching() {
             connection.is_watched = true;

@@ -33,7 +33,7 @@ impl Engine {
         }
         core.work.push_back(Work::Input(id, core.turn));
         core.review(id);
-        core.evict_if_exhausted();
+        core.check_memory(id);
     }
 
     /// Handles the input that had come by `turn`. Returns false if the budget ran out first.

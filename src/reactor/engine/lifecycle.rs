@@ -67,7 +67,8 @@ impl Core {
             self.followups.push_back(Followup::Closed { record, was_open: before == Phase::Open });
         }
         connection.inflow = Inflow::default();
-        connection.deadline = Some(self.now + self.options.stall_deadline);
+        // A shutdown has a deadline of its own.
+        connection.deadline = (!self.is_draining).then(|| self.now + self.options.stall_deadline);
         if let Some(tls) = &mut connection.tls {
             tls.deferred = Vec::new();
         }

@@ -130,7 +130,7 @@ impl Engine {
         } else {
             self.arrive(id, Arrival::Bytes(bytes));
         }
-        self.core.evict_if_exhausted();
+        self.core.check_memory(id);
     }
 
     /// The peer's stream ended, cleanly or not.
@@ -202,6 +202,7 @@ impl Engine {
         }
         let core = &mut self.core;
         core.dirty.clear();
+        core.joint_copies.end_turn();
         let before = core.outgoing.outstanding();
         core.outgoing.collect();
         let receivers = core.outgoing.close_draft();
@@ -239,6 +240,11 @@ impl Engine {
     pub fn next_deadline(&self) -> Option<Instant> {
         let patrol = (!self.core.watched.is_empty()).then_some(self.next_patrol);
         self.core.wakes.iter().copied().chain([patrol]).flatten().min()
+    }
+
+    /// Follows the wall clock, which can be stepped.
+    pub fn set_wall_clock(&mut self, time: SystemTime) {
+        self.core.epoch = (self.core.now, time);
     }
 
     /// Drops spare memory if a burst has just passed. Returns whether it did.

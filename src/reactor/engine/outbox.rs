@@ -5,6 +5,8 @@
 
 use std::mem;
 
+use bytes::Bytes;
+
 use super::connection::Phase;
 use super::core::{Command, Core, Followup};
 use crate::protocol::Span;
@@ -24,6 +26,13 @@ pub struct Outbox {
 impl Outbox {
     pub fn new(id: ConnId, is_encrypted: bool) -> Self {
         Self { id, room: 0, parcel: Parcel::default(), is_dirty: false, is_encrypted }
+    }
+
+    /// Returns the cost to the turn's budget. A shared run takes no memory, but sending it takes time.
+    fn share(&mut self, run: Bytes) -> usize {
+        let cost = if self.is_encrypted || !self.parcel.can_share() { run.len() } else { run.len().div_ceil(8) };
+        self.parcel.share(run);
+        cost
     }
 }
 
@@ -59,8 +68,7 @@ impl Core {
             });
             for &id in receivers {
                 if let Some(outbox) = self.outbox_for(id, run.len(), messages) {
-                    outbox.parcel.share(shared.clone());
-                    self.copied += if outbox.is_encrypted { run.len() } else { size_of_val(&shared) };
+                    self.copied += outbox.share(shared.clone());
                     taken += 1;
                 }
             }
@@ -73,16 +81,15 @@ impl Core {
         let share_from = self.options.share_from;
         let len = parts.iter().map(|part| part.len()).sum();
         let Some(outbox) = self.outbox_for(id, len, messages) else { return false };
-        let mut copied = len;
+        let mut copied = 0;
         for part in parts {
             if part.len() >= share_from
-                && !outbox.is_encrypted
                 && let Some(shared) = part.share()
             {
-                copied -= part.len();
-                outbox.parcel.share(shared);
+                copied += outbox.share(shared);
             } else {
                 outbox.parcel.copy(part);
+                copied += part.len();
             }
         }
         self.copied += copied;
@@ -116,7 +123,7 @@ impl Core {
             self.commands.push_back((id, Command::Send(parcel, SendMode::Now)));
             return;
         }
-        connection.backlog.push_back(&parcel, 0);
+        connection.backlog.push_back(&parcel, 0, &mut self.joint_copies);
         parcel.clear();
         if connection.sending.is_none() && !connection.backlog.is_empty() {
             connection.backlog.lend(&mut parcel);
@@ -137,7 +144,7 @@ impl Core {
         match outcome {
             _ if matches!(connection.phase, Phase::Done { .. }) => {}
             Ok(sent) if mode == Some(SendMode::WhenReady) => connection.backlog.advance(sent),
-            Ok(sent) if sent < parcel.len() => connection.backlog.push_front(&parcel, sent),
+            Ok(sent) if sent < parcel.len() => connection.backlog.push_front(&parcel, sent, &mut self.joint_copies),
             Ok(_) => {}
             Err(_) => {
                 connection.is_broken = true;
@@ -149,10 +156,10 @@ impl Core {
         if connection.backlog.is_empty() && mem::take(&mut connection.awaits_room) {
             self.followups.push_back(Followup::HasRoom(connection.kind, id));
         }
-        if connection.charged > 0 || connection.needs_watching() {
+        if connection.held > 0 || connection.needs_watching() {
             self.mark_dirty(id);
             self.review(id);
-            self.evict_if_exhausted();
+            self.check_memory(id);
         }
     }
 }

@@ -76,7 +76,15 @@ impl Core {
             (None, SlowPolicy::Close) if backlog > limit => self.close_as_slow(id),
             _ => {}
         }
-        self.evict_if_exhausted();
+        self.check_memory(id);
+    }
+
+    /// Looks for someone to evict only if this connection could be the one, since that takes a search.
+    pub fn check_memory(&mut self, id: ConnId) {
+        if self.connections.get(id).is_some_and(|connection| connection.held > 0 && connection.held > self.fair_share())
+        {
+            self.evict_if_exhausted();
+        }
     }
 
     /// The last resort: closes those that hold the most, down to their fair share.
@@ -87,8 +95,8 @@ impl Core {
         };
         while is_short(self) {
             let holders = self.watched.iter().filter_map(|&id| self.connections.get(id));
-            let Some(largest) = holders.max_by_key(|connection| connection.charged) else { return };
-            let (id, held) = (largest.id, largest.charged);
+            let Some(largest) = holders.max_by_key(|connection| connection.held) else { return };
+            let (id, held) = (largest.id, largest.held);
             if held <= self.fair_share() {
                 return;
             }

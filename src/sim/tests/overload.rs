@@ -135,6 +135,22 @@ fn healthy_readers_survive_when_dead_ones_fill_the_memory() {
 }
 
 #[test]
+fn laggards_on_one_reactor_share_their_copy_of_long_runs() {
+    let mut sim = relay(10, 1, "--memory-limit 8MiB");
+    sim.is_rough = false;
+    let laggards: Vec<_> = (0..30).map(|_| stuck_subscriber(&mut sim, 0, 9)).collect();
+    let traffic = flood(9, MIB);
+    publish(&mut sim, 0, &traffic);
+    sim.advance(Duration::from_secs(60));
+    assert!(sim.memory().queued < 4 * MIB);
+    for laggard in laggards {
+        sim.set_window(laggard, usize::MAX);
+        sim.settle();
+        assert!(sim.read(laggard) == traffic);
+    }
+}
+
+#[test]
 fn unfinished_frames_count_against_the_memory_limit() {
     let mut sim = relay(7, 2, "--memory-limit 2MiB");
     let (healthy, frame) = (subscriber(&mut sim, 0, 9), frames::data(&[9], &[0; 65_000]));
