@@ -63,7 +63,7 @@ pub struct Reactor {
     engine: Engine,
     ring: Ring,
     handles: ConnMap<Handle>,
-    datagram_sockets: Vec<(ConnId, Kind)>,
+    datagram_sockets: Vec<(ConnId, Kind, &'static str)>,
     keepers: Vec<Keeper>,
     accepted: usize,
     pacing: Pacing,
@@ -208,7 +208,7 @@ impl Reactor {
             }
             Event::Sent(parcel, outcome) => self.engine.sent(id, parcel, outcome),
             Event::Ended(outcome) => self.engine.ended(id, outcome),
-            Event::Datagram(from, bytes) => self.engine.datagram(id, from, &bytes),
+            Event::Datagram(from, bytes) => self.datagram(id, from, &bytes),
             Event::DatagramRefused(error) => {
                 if let Some(kind) = self.datagram_kind(id) {
                     self.engine.warn(kind, "datagram_failed", format_args!("{error}"));
@@ -244,8 +244,19 @@ impl Reactor {
         }
     }
 
+    fn datagram(&mut self, id: ConnId, from: std::net::SocketAddr, bytes: &bytes::Bytes) {
+        let Some(&(_, kind, endpoint)) = self.datagram_sockets.iter().find(|(socket, ..)| *socket == id) else {
+            return;
+        };
+        if self.plan.security.admits(endpoint, from.ip()) {
+            self.engine.datagram(id, from, bytes);
+        } else {
+            self.engine.warn(kind, "datagram_refused", format_args!("{from} is not in RINGFAN_ALLOW"));
+        }
+    }
+
     fn datagram_kind(&self, id: ConnId) -> Option<Kind> {
-        self.datagram_sockets.iter().find(|(socket, _)| *socket == id).map(|&(_, kind)| kind)
+        self.datagram_sockets.iter().find(|(socket, ..)| *socket == id).map(|&(_, kind, _)| kind)
     }
 
     fn keep(&mut self, Bound { kind, endpoint, address, socket }: Bound) {
@@ -253,7 +264,7 @@ impl Reactor {
         match (&endpoint.role, address, handle) {
             (Role::Datagram { .. }, Some(address), Some(handle)) => {
                 let id = self.engine.open(kind, Peer { endpoint: endpoint.name, address }, None);
-                self.datagram_sockets.push((id, kind));
+                self.datagram_sockets.push((id, kind, endpoint.name));
                 self.attach(id, handle);
             }
             (_, _, handle) => {
