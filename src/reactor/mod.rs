@@ -1,20 +1,19 @@
 //! A reactor: an [`Engine`] that decides everything and does no I/O, and a driver that ties it to a ring.
 //! Neither knows any wire format.
 
+mod binding;
 mod commons;
 mod driver;
-mod endpoints;
 mod engine;
 mod handover;
 mod mailbox;
 mod memory;
-mod pacing;
 mod remote;
 mod stats;
 
+pub use binding::{Bound, bind};
 pub use commons::Commons;
 pub use driver::{DriverOptions, Plan, Reactor};
-pub use endpoints::{Bound, bind};
 pub use engine::{Command, ConnectionReport, Engine, EngineOptions, SlowPolicy};
 pub use memory::MemoryUsage;
 pub use remote::Remote;

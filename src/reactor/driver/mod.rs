@@ -1,30 +1,31 @@
 //! The loop: completions in to the engine, its commands out to the ring.
 
+mod endpoints;
+mod keeper;
+mod pacing;
+mod shutdown;
+
 use std::net::Shutdown;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant, SystemTime};
 
 use rustix::time::{ClockId, clock_gettime};
-use socket2::{Socket, TcpKeepalive};
 
-use super::endpoints::Keeper;
-use super::pacing::Pacing;
 use super::remote::Order;
 use super::{Bound, Command, Commons, Engine, EngineOptions, Remote};
-use crate::protocol::{Kind, Peer, Reason, Role, Service};
+use crate::protocol::{Kind, Service};
 use crate::ring::{Event, Handle, Ring, RingError, RingOptions, return_free_memory};
 use crate::routing::{ConnId, ConnMap, ReactorId};
 use crate::security::Security;
+use keeper::Keeper;
+use pacing::Pacing;
+use shutdown::Stage;
 
 /// The longest sleep, and how often spare memory is given back.
 const HOUSEKEEPING: Duration = Duration::from_secs(1);
 
 /// The sleep while waiting on other reactors, which do not announce that they have caught up.
 const NAP: Duration = Duration::from_micros(200);
-
-/// How long every reactor must have had nothing to route before connections are closed.
-const SETTLING: Duration = Duration::from_millis(20);
 
 /// Tokens with this bit name a keeper. The others are connection ids.
 const KEEPER: u64 = 1 << 63;
@@ -46,15 +47,6 @@ pub struct Plan {
     pub commons: Arc<Commons>,
     pub remote: Arc<Remote>,
     pub security: Arc<Security>,
-}
-
-#[derive(Clone, Copy)]
-enum Stage {
-    Running,
-    /// Routing what was read. Holds since when this reactor has had nothing left to route.
-    Settling(Option<Instant>),
-    Flushing,
-    Finished,
 }
 
 pub struct Reactor {
@@ -189,12 +181,8 @@ impl Reactor {
                     (stats.busy, stats.ring) = (stats.busy.max(cpu.saturating_sub(stats.polling)), self.ring.usage());
                     call(&mut self.engine);
                 }
-                Some(Order::Stop) if matches!(self.stage, Stage::Running) => {
-                    (self.stage, self.stop_ordered) = (Stage::Settling(None), self.now);
-                    self.keepers.drain(..).for_each(|keeper| keeper.retire(&mut self.ring));
-                    self.engine.stop_reading();
-                }
-                Some(Order::Stop) | None => {}
+                Some(Order::Stop) => self.begin_shutdown(),
+                None => {}
             }
         }
     }
@@ -242,163 +230,5 @@ impl Reactor {
         if let Some(keeper) = self.keepers.iter_mut().find(|keeper| keeper.link.is_some_and(|(link, _)| link == id)) {
             keeper.back_off(&mut self.ring, self.now);
         }
-    }
-
-    fn datagram(&mut self, id: ConnId, from: std::net::SocketAddr, bytes: &bytes::Bytes) {
-        let Some(&(_, kind, endpoint)) = self.datagram_sockets.iter().find(|(socket, ..)| *socket == id) else {
-            return;
-        };
-        if self.plan.security.admits(endpoint, from.ip()) {
-            self.engine.datagram(id, from, bytes);
-        } else {
-            self.engine.warn(kind, "datagram_refused", format_args!("{from} is not in RINGFAN_ALLOW"));
-        }
-    }
-
-    fn datagram_kind(&self, id: ConnId) -> Option<Kind> {
-        self.datagram_sockets.iter().find(|(socket, ..)| *socket == id).map(|&(_, kind, _)| kind)
-    }
-
-    fn keep(&mut self, Bound { kind, endpoint, address, socket }: Bound) {
-        let handle = socket.map(|socket| self.ring.add(socket, KEEPER | self.keepers.len() as u64));
-        match (&endpoint.role, address, handle) {
-            (Role::Datagram { .. }, Some(address), Some(handle)) => {
-                let id = self.engine.open(kind, Peer { endpoint: endpoint.name, address }, None);
-                self.datagram_sockets.push((id, kind, endpoint.name));
-                self.attach(id, handle);
-            }
-            (_, _, handle) => {
-                // Accepted sockets inherit these, which spares each of them the system calls.
-                handle.iter().for_each(|listener| self.tune(listener));
-                self.keepers.push(Keeper::new(kind, endpoint, handle, self.now));
-            }
-        }
-    }
-
-    fn tune(&self, handle: &Handle) {
-        let (socket, options) = (self.ring.socket(handle), &self.plan.driver);
-        // These fail only on a socket that is already dead, which its next request will report.
-        let _ = socket.set_tcp_nodelay(true);
-        let _ = socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)));
-        let _ = options.send_buffer.map(|bytes| socket.set_send_buffer_size(bytes));
-        let _ = options.receive_buffer.map(|bytes| socket.set_recv_buffer_size(bytes));
-    }
-
-    fn tend_keepers(&mut self) {
-        for index in 0..self.keepers.len() {
-            let keeper = &mut self.keepers[index];
-            if keeper.due.is_some_and(|due| due <= self.now)
-                && let Err(error) = keeper.attempt(&mut self.ring, KEEPER | index as u64, self.now)
-            {
-                self.keeper_failed(index, &error);
-            }
-        }
-    }
-
-    fn keeper_failed(&mut self, index: usize, error: &std::io::Error) {
-        let Some(keeper) = self.keepers.get_mut(index) else { return };
-        keeper.back_off(&mut self.ring, self.now);
-        let (kind, name) = (keeper.kind, keeper.endpoint.name);
-        match keeper.dialled() {
-            Some(to) => self.engine.dial_failed(kind, name, format_args!("{name} {to}: {error}")),
-            None => self.engine.warn(kind, "accept_failed", format_args!("{name}: {error}")),
-        }
-    }
-
-    fn deal(&mut self, index: usize, socket: Socket) {
-        let Some(keeper) = self.keepers.get_mut(index) else { return };
-        keeper.succeeded();
-        let (kind, endpoint) = (keeper.kind, keeper.endpoint.name);
-        let reactor = ReactorId((self.accepted % self.plan.remote.desks.len()) as u8);
-        self.accepted += 1;
-        if reactor == self.me {
-            self.adopt(socket, kind, endpoint);
-        } else {
-            self.plan.remote.order(reactor, Order::Adopt(socket, kind, endpoint));
-        }
-    }
-
-    fn adopt(&mut self, socket: Socket, kind: Kind, endpoint: &'static str) {
-        // A peer that has already reset has no address, though what it sent can still be read.
-        let address = socket.peer_addr().ok().and_then(|address| address.as_socket());
-        let mut address = address.unwrap_or(([0, 0, 0, 0], 0).into());
-        address.set_ip(address.ip().to_canonical());
-        let (peer, security) = (Peer { endpoint, address }, &self.plan.security);
-        let id = if !matches!(self.stage, Stage::Running) {
-            self.engine.refuse(kind, peer, Reason::SHUTDOWN, format_args!(""))
-        } else if !security.admits(endpoint, address.ip()) {
-            self.engine.refuse(kind, peer, Reason::ADDRESS_REFUSED, format_args!("not in RINGFAN_ALLOW"))
-        } else {
-            self.open(kind, peer, None)
-        };
-        let handle = self.ring.add(socket, id.to_bits());
-        self.handles.insert(id, handle);
-    }
-
-    fn link(&mut self, index: usize) {
-        let Some(keeper) = self.keepers.get_mut(index) else { return };
-        let (Some(address), Some(handle)) = (keeper.dialled(), keeper.handle.take()) else { return };
-        let (kind, endpoint) = (keeper.kind, keeper.endpoint.clone());
-        let Role::Dial { host, .. } = &endpoint.role else { return };
-        tracing::info!(endpoint = endpoint.name, %address, "connected");
-        self.tune(&handle);
-        let id = self.open(kind, Peer { endpoint: endpoint.name, address }, Some(host));
-        (self.keepers[index].link, self.keepers[index].due) = (Some((id, self.now)), None);
-        self.attach(id, handle);
-    }
-
-    fn open(&mut self, kind: Kind, peer: Peer, dialled: Option<&str>) -> ConnId {
-        match self.plan.security.tls(peer.endpoint, dialled) {
-            Ok(tls) => self.engine.open(kind, peer, tls),
-            Err(error) => self.engine.refuse(kind, peer, Reason::TLS_ERROR, format_args!("{error}")),
-        }
-    }
-
-    fn attach(&mut self, id: ConnId, handle: Handle) {
-        self.ring.set_token(&handle, id.to_bits());
-        self.handles.insert(id, handle);
-    }
-
-    /// Routing what was read may take half the deadline, and sending it the rest.
-    fn advance_shutdown(&mut self) {
-        let (spent, deadline) = (self.now - self.stop_ordered, self.plan.driver.shutdown_deadline);
-        let unsettled = &self.plan.remote.unsettled;
-        match self.stage {
-            Stage::Running | Stage::Finished => {}
-            Stage::Settling(since) => {
-                let settled = self.engine.is_settled().then(|| since.unwrap_or(self.now));
-                match (since, settled) {
-                    (None, Some(_)) => drop(unsettled.fetch_sub(1, Ordering::AcqRel)),
-                    (Some(_), None) => drop(unsettled.fetch_add(1, Ordering::AcqRel)),
-                    _ => {}
-                }
-                self.stage = Stage::Settling(settled);
-                let is_calm = unsettled.load(Ordering::Acquire) == 0
-                    && settled.is_some_and(|since| self.now - since >= SETTLING)
-                    && self.engine.is_settled();
-                if is_calm || spent >= deadline / 2 {
-                    self.engine.close_all();
-                    (self.stage, self.last_input) = (Stage::Flushing, self.now);
-                }
-            }
-            Stage::Flushing => {
-                // Closing on a peer that is still writing would reset it, and lose what it has not read.
-                let is_quiet = self.now - self.last_input >= SETTLING * 5;
-                let mut open = self.handles.iter();
-                if spent >= deadline || open.all(|(id, _)| is_quiet && self.engine.is_flushed(id)) {
-                    self.stage = Stage::Finished;
-                }
-            }
-        }
-    }
-
-    /// Resets whoever did not get everything, so that they cannot take it for a clean end.
-    fn abandon(mut self) {
-        let unflushed: Vec<_> =
-            self.handles.iter().map(|(id, _)| id).filter(|&id| !self.engine.is_flushed(id)).collect();
-        if !unflushed.is_empty() {
-            tracing::warn!(connections = unflushed.len(), "RINGFAN_SHUTDOWN_DEADLINE passed with output unsent");
-        }
-        unflushed.into_iter().for_each(|id| self.close(id, true));
     }
 }

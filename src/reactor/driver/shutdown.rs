@@ -1,0 +1,71 @@
+//! Stopping: route what was read, send it, and close.
+
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use super::Reactor;
+
+/// How long every reactor must have had nothing to route before connections are closed.
+const SETTLING: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Copy)]
+pub enum Stage {
+    Running,
+    /// Routing what was read. Holds since when this reactor has had nothing left to route.
+    Settling(Option<Instant>),
+    Flushing,
+    Finished,
+}
+
+impl Reactor {
+    pub(super) fn begin_shutdown(&mut self) {
+        if matches!(self.stage, Stage::Running) {
+            (self.stage, self.stop_ordered) = (Stage::Settling(None), self.now);
+            self.keepers.drain(..).for_each(|keeper| keeper.retire(&mut self.ring));
+            self.engine.stop_reading();
+        }
+    }
+
+    /// Routing what was read may take half the deadline, and sending it the rest.
+    pub(super) fn advance_shutdown(&mut self) {
+        let (spent, deadline) = (self.now - self.stop_ordered, self.plan.driver.shutdown_deadline);
+        let unsettled = &self.plan.remote.unsettled;
+        match self.stage {
+            Stage::Running | Stage::Finished => {}
+            Stage::Settling(since) => {
+                let settled = self.engine.is_settled().then(|| since.unwrap_or(self.now));
+                match (since, settled) {
+                    (None, Some(_)) => drop(unsettled.fetch_sub(1, Ordering::AcqRel)),
+                    (Some(_), None) => drop(unsettled.fetch_add(1, Ordering::AcqRel)),
+                    _ => {}
+                }
+                self.stage = Stage::Settling(settled);
+                let is_calm = unsettled.load(Ordering::Acquire) == 0
+                    && settled.is_some_and(|since| self.now - since >= SETTLING)
+                    && self.engine.is_settled();
+                if is_calm || spent >= deadline / 2 {
+                    self.engine.close_all();
+                    (self.stage, self.last_input) = (Stage::Flushing, self.now);
+                }
+            }
+            Stage::Flushing => {
+                // Closing on a peer that is still writing would reset it, and lose what it has not read.
+                let is_quiet = self.now - self.last_input >= SETTLING * 5;
+                let mut open = self.handles.iter();
+                if spent >= deadline || open.all(|(id, _)| is_quiet && self.engine.is_flushed(id)) {
+                    self.stage = Stage::Finished;
+                }
+            }
+        }
+    }
+
+    /// Resets whoever did not get everything, so that they cannot take it for a clean end.
+    pub(super) fn abandon(mut self) {
+        let unflushed: Vec<_> =
+            self.handles.iter().map(|(id, _)| id).filter(|&id| !self.engine.is_flushed(id)).collect();
+        if !unflushed.is_empty() {
+            tracing::warn!(connections = unflushed.len(), "RINGFAN_SHUTDOWN_DEADLINE passed with output unsent");
+        }
+        unflushed.into_iter().for_each(|id| self.close(id, true));
+    }
+}

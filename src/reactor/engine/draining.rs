@@ -1,0 +1,41 @@
+//! An engine's part in shutting down.
+
+use super::Engine;
+use super::connection::Phase;
+use crate::protocol::{Kind, Reason};
+use crate::routing::ConnId;
+
+impl Engine {
+    /// Reads nothing more, and goes on with what was read.
+    pub fn stop_reading(&mut self) {
+        self.core.is_draining = true;
+        for id in self.ids() {
+            self.core.set_reading(id, true);
+        }
+    }
+
+    /// Whether everything read has been routed, and the other reactors have had their mail.
+    pub fn is_settled(&self) -> bool {
+        let has_input = |&id| self.core.connections.get(id).is_some_and(|open| !open.inflow.waiting.is_empty());
+        !self.has_work() && self.core.outgoing.outstanding() == 0 && !self.core.watched.iter().any(has_input)
+    }
+
+    /// Closes every connection once its output has gone.
+    pub fn close_all(&mut self) {
+        for kind in Kind::ALL {
+            self.call(kind, ConnId::NOBODY, |protocol, host| protocol.shutting_down(host));
+        }
+        for id in self.ids() {
+            self.core.close(id, Reason::SHUTDOWN, format_args!(""));
+        }
+    }
+
+    /// Whether the socket has taken all of a closing connection's output.
+    pub fn is_flushed(&self, id: ConnId) -> bool {
+        self.core.connections.get(id).is_none_or(|connection| connection.phase == Phase::Lingering)
+    }
+
+    fn ids(&self) -> Vec<ConnId> {
+        self.core.connections.iter().map(|connection| connection.id).collect()
+    }
+}
