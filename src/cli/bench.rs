@@ -56,6 +56,10 @@ struct RelayArgs {
     #[arg(long, short, value_name = "ADDR", value_parser = values::address::<0>)]
     target: Option<Address>,
 
+    /// Another relay for the publishers, which is joined to the target by a backbone or a link
+    #[arg(long, value_name = "ADDR", value_parser = values::address::<0>, requires = "target")]
+    publish_to: Option<Address>,
+
     /// The target's process, to report its CPU time and memory
     #[arg(long, requires = "target")]
     pid: Option<u32>,
@@ -263,6 +267,7 @@ impl Args {
             protocol,
             login: Login { user: relay.user.clone(), password: relay.password.clone() },
             target,
+            publish_to: relay.publish_to.as_ref().map(|address| with_port(address, protocol)),
             gauge: if embedded.is_some() { Some(Gauge::Embedded) } else { relay.pid.map(Gauge::Process) },
             scenario,
             rate,
@@ -289,9 +294,8 @@ impl RelayArgs {
 
     /// The address to load, and the relay behind it if that had to be started.
     fn reach(&self, protocol: Protocol) -> anyhow::Result<(Option<Relay>, SocketAddr)> {
-        if let Some(mut target) = self.target.as_ref().map(Address::first) {
-            target.set_port(if target.port() == 0 { protocol.usual_port() } else { target.port() });
-            return Ok((None, target));
+        if let Some(target) = &self.target {
+            return Ok((None, with_port(target, protocol)));
         }
         let listener = protocol.listener().unwrap_or_default();
         let flags = [format!("--{listener}=127.0.0.1:0"), format!("--reactors={}", self.reactors)];
@@ -299,6 +303,11 @@ impl RelayArgs {
         let address = relay.address(listener).context("the embedded relay is not listening")?;
         Ok((Some(relay), address))
     }
+}
+
+fn with_port(address: &Address, protocol: Protocol) -> SocketAddr {
+    let address = address.first();
+    SocketAddr::new(address.ip(), if address.port() == 0 { protocol.usual_port() } else { address.port() })
 }
 
 impl ShapeArgs {

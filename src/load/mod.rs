@@ -31,6 +31,8 @@ pub struct Load {
     pub protocol: Protocol,
     pub login: Login,
     pub target: SocketAddr,
+    /// Where the publishers of a stream connect, if not to `target`.
+    pub publish_to: Option<SocketAddr>,
     pub gauge: Option<Gauge>,
     pub scenario: Scenario,
     /// Messages a second from all publishers together. Without it the window alone sets the pace.

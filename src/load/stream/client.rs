@@ -52,7 +52,9 @@ impl<'a> Client<'a> {
             Part::Stuck(_) | Part::Holder(_) => Role::Bystander { awaits_fence: true },
             Part::Idle => Role::Bystander { awaits_fence: false },
         };
-        let link = Link::dial(ring, stream.course.load.target, token, stream.wire.greeting(number))?;
+        let load = stream.course.load;
+        let target = load.publish_to.filter(|_| matches!(part, Part::Publisher(_))).unwrap_or(load.target);
+        let link = Link::dial(ring, target, token, stream.wire.greeting(number))?;
         Ok(Self { link, role, stream, number, part, reader: Reader::default(), stage: Stage::Greeting })
     }
 
