@@ -126,6 +126,10 @@ impl Protocol for Crossroads {
         self.outlet.iter_mut().for_each(|outlet| outlet.hand_over(host));
     }
 
+    fn is_settled(&self) -> bool {
+        self.outlet.as_ref().is_none_or(Outlet::is_empty)
+    }
+
     fn open(&mut self, _host: &mut dyn Host, _conn: ConnId, _peer: &Peer) {}
 
     fn receive(&mut self, _host: &mut dyn Host, _conn: ConnId, input: Span<'_>) -> Progress {

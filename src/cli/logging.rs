@@ -2,6 +2,8 @@
 
 use tracing::level_filters::LevelFilter;
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 /// Lines that may wait for a slow reader of standard error. Later ones are dropped.
 const BUFFERED_LINES: usize = 4096;
@@ -35,9 +37,12 @@ impl Knobs {
             .with_target(false)
             .with_ansi(false)
             .with_writer(writer);
+        // The backbone reports what matters of this itself, at a bounded rate.
+        let nats = if self.log_level >= LevelFilter::DEBUG { self.log_level } else { LevelFilter::OFF };
+        let targets = Targets::new().with_default(self.log_level).with_target("async_nats", nats);
         match self.log_format {
-            Format::Text => logs.init(),
-            Format::Json => logs.json().flatten_event(true).init(),
+            Format::Text => logs.finish().with(targets).init(),
+            Format::Json => logs.json().flatten_event(true).finish().with(targets).init(),
         }
         guard
     }

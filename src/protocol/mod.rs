@@ -84,6 +84,11 @@ pub trait Protocol {
     /// The turn's input is all in, and its mail and sends are about to leave.
     fn end_turn(&mut self, _host: &mut dyn Host) {}
 
+    /// Whether all that it took has gone on its way. Shutting down waits for this, up to its deadline.
+    fn is_settled(&self) -> bool {
+        true
+    }
+
     /// The relay is about to close every connection. Replies still go out.
     fn shutting_down(&mut self, _host: &mut dyn Host) {}
 

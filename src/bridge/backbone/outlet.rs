@@ -112,6 +112,10 @@ impl Outlet {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.outstanding == 0
+    }
+
     fn queue(&mut self, host: &mut dyn Host, cause: ConnId, weight: usize, order: Order) {
         self.orders.push(order);
         self.weight += weight;

@@ -17,7 +17,10 @@ impl Engine {
     /// Whether everything read has been routed, and the other reactors have had their mail.
     pub fn is_settled(&self) -> bool {
         let has_input = |&id| self.core.connections.get(id).is_some_and(|open| !open.inflow.waiting.is_empty());
-        !self.has_work() && self.core.outgoing.outstanding() == 0 && !self.core.watched.iter().any(has_input)
+        !self.has_work()
+            && self.core.outgoing.outstanding() == 0
+            && !self.core.watched.iter().any(has_input)
+            && self.protocols.iter().flatten().all(|protocol| protocol.is_settled())
     }
 
     /// Closes every connection once its output has gone.
