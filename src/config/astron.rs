@@ -72,6 +72,10 @@ impl Knobs {
         self.astron.is_some() || self.astron_config.is_some()
     }
 
+    pub fn has_parent(&self) -> bool {
+        self.astron_parent.is_some()
+    }
+
     pub fn assemble(&self, assembly: &mut Assembly) -> anyhow::Result<()> {
         let place = self.place()?;
         let settings = Settings {

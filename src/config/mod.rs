@@ -105,6 +105,10 @@ impl Knobs {
             services: Vec::new(),
             side_tasks: Vec::new(),
         };
+        anyhow::ensure!(
+            assembly.runs(Kind::Astron) || !self.astron.has_parent(),
+            "--astron-parent (RINGFAN_ASTRON_PARENT) is unused: other listeners are named, so give --astron too"
+        );
         // The bridge goes first, to make the gates that the protocols are given.
         self.bridge.assemble(&mut assembly)?;
         for kind in assembly.running.clone() {

@@ -125,7 +125,8 @@ fn warn_if_exposed(&Endpoint { name, ref role }: &Endpoint, Security { access, p
         Role::Dial { .. } => return,
     };
     let lack = match name {
-        "amqp" => return,
+        // The event logger's socket only sends.
+        "amqp" | "astron-event-logger" => return,
         "msglen" if access.needs_token() => return,
         "admin" if !access.admits_admin(b"") => return,
         "msglen" | "admin" => "no token in --credentials",
