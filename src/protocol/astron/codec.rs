@@ -79,6 +79,7 @@ impl<C: Channel, const LENGTH: usize> Wire<C, LENGTH> {
     }
 
     /// As [`Self::body`], for a frame on its way down the tree: none is control, and none is fatal.
+    #[inline]
     pub fn body_from_above(body: &[u8]) -> Body<'_> {
         match Self::body(body) {
             Body::Control(_) => Body::Data(&body[1..=Self::CHANNEL]),
