@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod bridged;
 mod config;
 mod faults;
 mod parent;

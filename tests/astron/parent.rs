@@ -34,7 +34,7 @@ impl MockParent {
         Participant(self.0.accept().unwrap().0)
     }
 
-    fn child(&self, reactors: usize, flags: &str) -> Server {
+    pub fn child(&self, reactors: usize, flags: &str) -> Server {
         root(reactors, &format!("--astron-parent {} {flags}", self.address()))
     }
 }

@@ -153,7 +153,7 @@ impl<C: Channel, const LENGTH: usize> Protocol for Director<C, LENGTH> {
     fn import(&mut self, host: &mut dyn Host, cause: ConnId, _: Kind, crossing: &Crossing) -> Result<(), Refusal> {
         if let Crossing::Message(message) = crossing {
             let frame = topics::import::<C, LENGTH>(message, self.max_frame)?;
-            // A rule from Astron to Astron makes a new message of one that the parent sent.
+            // It goes up even if the parent caused it, since a rule made a new message.
             let onward = Onward { to_parent: self.router.has_parent(), to_bridge: false };
             self.router.route_one(host, cause, &frame, onward);
         }
