@@ -6,7 +6,11 @@ import time
 from direct.distributed import MsgTypes
 from direct.distributed.PyDatagram import PyDatagram
 from direct.distributed.PyDatagramIterator import PyDatagramIterator
-from panda3d.core import ConnectionWriter, QueuedConnectionManager, QueuedConnectionReader
+from panda3d.core import (
+    ConnectionWriter,
+    QueuedConnectionManager,
+    QueuedConnectionReader,
+)
 
 SERVICE, OWN = 4000, 5000
 
