@@ -1,18 +1,38 @@
 //! Knobs for MsgLen.
 
 use super::Assembly;
+use super::values::{self, Address};
+use crate::protocol::msglen::{self, PORT};
+use crate::protocol::{Endpoint, Kind};
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(skip)]
 #[command(next_help_heading = "MsgLen")]
-pub struct Knobs {}
+pub struct Knobs {
+    /// Listen for MsgLen clients, such as `ringfan pub` and `ringfan sub`
+    #[arg(long, value_name = "ADDR", value_parser = values::address::<PORT>)]
+    msglen: Option<Address>,
+
+    /// Largest meta section, expanded, and largest meta cache; the `mx` family can receive under 64KiB
+    #[arg(long, value_name = "SIZE", default_value = "60KiB", value_parser = values::size_within::<64, { 16 << 20 }>)]
+    msglen_max_meta: usize,
+
+    /// Parsed meta and routes that each reactor keeps; all together never take over 1/16 of the memory limit
+    #[arg(long, value_name = "SIZE", default_value = "16MiB", value_parser = values::size)]
+    msglen_route_cache: usize,
+}
 
 impl Knobs {
     pub fn is_named(&self) -> bool {
-        false
+        self.msglen.is_some()
     }
 
-    pub fn assemble(&self, _assembly: &mut Assembly) -> anyhow::Result<()> {
+    pub fn assemble(&self, assembly: &mut Assembly) -> anyhow::Result<()> {
+        let role = self.msglen.clone().unwrap_or(Address::loopback(PORT)).to_listen();
+        let setup = assembly.setup(Kind::MsgLen);
+        let route_cache = self.msglen_route_cache.min(assembly.memory_limit / 16 / setup.reactors);
+        let settings = msglen::Settings { max_meta: self.msglen_max_meta, route_cache };
+        assembly.services.push(msglen::service(setup, settings, vec![Endpoint { name: "msglen", role }]));
         Ok(())
     }
 }

@@ -1,0 +1,66 @@
+//! The four ways in which a meta section may be compressed.
+
+use std::io::{self, Read, Write};
+
+use lzma_rust2::{XzOptions, XzReader, XzWriter};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Compression {
+    Gzip,
+    Xz,
+    Bzip2,
+    Brotli,
+}
+
+impl Compression {
+    pub const ALL: [Self; 4] = [Self::Gzip, Self::Xz, Self::Bzip2, Self::Brotli];
+
+    pub fn name(self) -> &'static str {
+        ["gzip", "xz", "bzip2", "brotli"][self as usize]
+    }
+
+    /// Brotli has no magic, so it is never the answer.
+    pub fn by_magic(bytes: &[u8]) -> Option<Self> {
+        match bytes {
+            [0x1f, 0x8b, ..] => Some(Self::Gzip),
+            [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Some(Self::Xz),
+            [b'B', b'Z', b'h', ..] => Some(Self::Bzip2),
+            _ => None,
+        }
+    }
+
+    /// Stops after `most` bytes of output. What follows the stream is padding.
+    pub fn expand(self, bytes: &[u8], most: usize) -> io::Result<Vec<u8>> {
+        let reader: Box<dyn Read> = match self {
+            Self::Gzip => Box::new(flate2::bufread::GzDecoder::new(bytes)),
+            // Its dictionary grows with the output, whatever size the stream announces.
+            Self::Xz => Box::new(XzReader::new(bytes, false)),
+            Self::Bzip2 => Box::new(bzip2::bufread::BzDecoder::new(bytes)),
+            // This starts the large-window extension, which could ask for a gigabyte.
+            Self::Brotli if bytes.first().is_some_and(|first| first & 0x7f == 0x11) => {
+                return Err(io::ErrorKind::InvalidData.into());
+            }
+            Self::Brotli => Box::new(brotli::Decompressor::new(bytes, 4096)),
+        };
+        let mut text = Vec::new();
+        reader.take(most as u64).read_to_end(&mut text)?;
+        Ok(text)
+    }
+
+    /// Favours speed, since it runs on a reactor.
+    pub fn compress(self, text: &[u8]) -> io::Result<Vec<u8>> {
+        fn fed<W: Write>(mut writer: W, text: &[u8]) -> io::Result<W> {
+            writer.write_all(text).map(|()| writer)
+        }
+        match self {
+            Self::Gzip => fed(flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast()), text)?.finish(),
+            Self::Xz => {
+                let mut options = XzOptions::with_preset(0);
+                options.lzma_options.dict_size = 4096;
+                fed(XzWriter::new(Vec::new(), options)?, text)?.finish()
+            }
+            Self::Bzip2 => fed(bzip2::write::BzEncoder::new(Vec::new(), bzip2::Compression::fast()), text)?.finish(),
+            Self::Brotli => Ok(fed(brotli::CompressorWriter::new(Vec::new(), 4096, 1, 16), text)?.into_inner()),
+        }
+    }
+}

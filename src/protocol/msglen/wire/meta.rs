@@ -1,0 +1,85 @@
+//! The meta section: JSON or XML, plain or compressed, and its padding.
+
+use serde_json::{Map, Value};
+
+use super::{Compression, xml};
+
+/// Levels of lists and objects, the outermost included.
+pub const MAX_DEPTH: usize = 64;
+
+const ALIGNMENT: usize = 8;
+
+/// What starting a decompressor costs, in the terms of [`decode_meta`]'s `effort`.
+const EXPANDER_EFFORT: usize = 16 * 1024;
+
+/// How a client wants its meta written.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Dialect {
+    pub is_xml: bool,
+    pub compression: Option<Compression>,
+}
+
+impl Dialect {
+    /// The padded meta section for a JSON object. If that cannot be converted, it stays plain JSON,
+    /// which every client reads.
+    pub fn encode(self, json: &[u8]) -> Vec<u8> {
+        let as_xml = self.is_xml.then(|| serde_json::from_slice(json).ok()).flatten().map(|meta| xml::write(&meta));
+        let mut text = as_xml.map_or_else(|| json.to_vec(), String::into_bytes);
+        if let Some(Ok(mut packed)) = self.compression.map(|compression| compression.compress(&text)) {
+            packed.resize(packed.len().next_multiple_of(ALIGNMENT), 0);
+            return packed;
+        }
+        let missing = text.len().next_multiple_of(ALIGNMENT) - text.len();
+        text.extend_from_slice(&b"      \r\n"[ALIGNMENT - missing..]);
+        text
+    }
+}
+
+/// Reads a meta section that may expand to `limit` bytes. Adds to `effort` roughly what expanding
+/// it cost, in bytes. An error never quotes a value, which could be a secret.
+pub fn decode_meta(bytes: &[u8], limit: usize, effort: &mut usize) -> Result<Map<String, Value>, String> {
+    let (compression, plain_error) = match Compression::by_magic(bytes) {
+        Some(compression) => (compression, None),
+        // A Brotli stream can start with any byte, so it is what remains.
+        None => match parse(bytes) {
+            Ok(meta) => return Ok(meta),
+            Err(error) => (Compression::Brotli, Some(error)),
+        },
+    };
+    *effort += EXPANDER_EFFORT;
+    match (compression.expand(bytes, limit + 1), plain_error) {
+        (Ok(text), _) if text.len() > limit => {
+            // A decompressor works far ahead of what it has handed over.
+            *effort += 16 << 20;
+            Err(format!("it expands to over RINGFAN_MSGLEN_MAX_META ({limit})"))
+        }
+        (Ok(text), plain_error) if !text.is_empty() || plain_error.is_none() => {
+            *effort += text.len();
+            parse(&text).map_err(|error| plain_error.unwrap_or(error))
+        }
+        (_, plain_error) => Err(plain_error.unwrap_or_else(|| format!("its {} stream is damaged", compression.name()))),
+    }
+}
+
+fn parse(bytes: &[u8]) -> Result<Map<String, Value>, String> {
+    let end = bytes.iter().rposition(|byte| *byte != 0 && !byte.is_ascii_whitespace()).map_or(0, |last| last + 1);
+    let text = bytes[..end].strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes[..end]).trim_ascii_start();
+    let meta = match text.first() {
+        None => Map::new(),
+        Some(b'{') => serde_json::from_slice(text).map_err(|error| format!("bad JSON: {error}"))?,
+        Some(b'<') => xml::read(str::from_utf8(text).map_err(|_| "bad XML: it is not UTF-8")?)?,
+        Some(_) => return Err("it is not a JSON object or XML, plain or compressed".into()),
+    };
+    if is_too_deep(&meta) { Err(format!("it nests deeper than {MAX_DEPTH} levels")) } else { Ok(meta) }
+}
+
+pub fn is_too_deep(meta: &Map<String, Value>) -> bool {
+    fn exceeds(value: &Value, levels: usize) -> bool {
+        match value {
+            Value::Array(items) => levels == 0 || items.iter().any(|item| exceeds(item, levels - 1)),
+            Value::Object(fields) => levels == 0 || fields.values().any(|field| exceeds(field, levels - 1)),
+            _ => false,
+        }
+    }
+    meta.values().any(|value| exceeds(value, MAX_DEPTH - 1))
+}

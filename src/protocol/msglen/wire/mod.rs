@@ -1,0 +1,12 @@
+//! The packet format, which the relay and the client library share.
+
+mod compression;
+mod header;
+mod meta;
+#[cfg(test)]
+mod tests;
+pub mod xml;
+
+pub use compression::Compression;
+pub use header::{Form, Header, Unread};
+pub use meta::{Dialect, MAX_DEPTH, decode_meta, is_too_deep};

@@ -1,0 +1,161 @@
+//! XML as JSON and back. It reads ordinary XML, and the typed elements that js2x writes.
+
+use std::fmt::Write;
+
+use quick_xml::escape::{escape, resolve_xml_entity};
+use quick_xml::events::{BytesStart, Event};
+use quick_xml::{Reader, XmlVersion};
+use serde_json::{Map, Value};
+
+use super::MAX_DEPTH;
+
+/// Alone in its parent, one of these gives the parent's type and value.
+const TYPES: [&str; 5] = ["str", "num", "bool", "null", "json"];
+
+#[derive(Default)]
+struct Element {
+    tag: String,
+    /// From `_name`, for a field whose name cannot be a tag.
+    name: Option<String>,
+    class: Option<String>,
+    attributes: Map<String, Value>,
+    children: Vec<Element>,
+    text: String,
+}
+
+/// The fields of the root element. A root that has none, such as `<flush/>`, is itself the field.
+pub fn read(text: &str) -> Result<Map<String, Value>, String> {
+    let root = parse(text).map_err(|error| format!("bad XML: {error}"))?;
+    let tag = root.tag.clone();
+    Ok(match root.into_value() {
+        Value::Object(fields) => fields,
+        Value::String(text) if text.trim().is_empty() && matches!(&*tag, "meta" | "dict") => Map::new(),
+        value => Map::from_iter([(tag, value)]),
+    })
+}
+
+fn parse(text: &str) -> Result<Element, Box<dyn std::error::Error>> {
+    let mut reader = Reader::from_str(text);
+    reader.config_mut().expand_empty_elements = true;
+    let (mut document, mut open) = (Element::default(), Vec::<Element>::new());
+    loop {
+        let current = open.last_mut().unwrap_or(&mut document);
+        match reader.read_event()? {
+            Event::Text(text) => current.text += &text.xml10_content(),
+            Event::CData(text) => current.text += &text.xml10_content(),
+            Event::GeneralRef(reference) => match reference.resolve_char_ref()? {
+                Some(character) => current.text.push(character),
+                None => current.text += resolve_xml_entity(&reference).ok_or("an entity is unknown")?,
+            },
+            // The innermost value takes two elements: its field's and its type's.
+            Event::Start(_) if open.len() >= MAX_DEPTH + 2 => Err(format!("it nests deeper than {MAX_DEPTH} levels"))?,
+            Event::Start(start) => open.push(Element::new(&start)?),
+            Event::End(_) => {
+                let ended = open.pop();
+                open.last_mut().unwrap_or(&mut document).children.extend(ended);
+            }
+            Event::DocType(_) => Err("a document type is not allowed")?,
+            Event::Eof => break,
+            _ => {}
+        }
+    }
+    let is_whole = open.is_empty() && document.children.len() == 1 && document.text.trim().is_empty();
+    Ok(document.children.pop().filter(|_| is_whole).ok_or("it is not one whole element")?)
+}
+
+impl Element {
+    fn new(start: &BytesStart<'_>) -> Result<Self, Box<dyn std::error::Error>> {
+        let mut element = Self { tag: start.name().0.into(), ..Self::default() };
+        // The reader's own check for repeats takes quadratic time.
+        for attribute in start.attributes().with_checks(false) {
+            let attribute = attribute?;
+            let value = attribute.normalized_value(XmlVersion::Implicit1_0).map_err(|_| "an attribute is malformed")?;
+            match attribute.key.0 {
+                "_name" => element.name = Some(value.into()),
+                "_class" => element.class = Some(value.into()),
+                key if key.starts_with("xmlns") => {}
+                key => drop(element.attributes.insert(key.into(), value.into())),
+            }
+        }
+        Ok(element)
+    }
+
+    fn into_value(self) -> Value {
+        if self.class.as_deref() == Some("list") {
+            return self.children.into_iter().map(Self::into_value).collect();
+        }
+        if self.class.is_none() && self.attributes.is_empty() {
+            match &self.children[..] {
+                [] => return self.text.into(),
+                [only] if let Some(value) = only.typed() => return value,
+                _ => {}
+            }
+        }
+        let mut repeats = std::collections::BTreeMap::<String, Vec<Value>>::new();
+        for mut child in self.children {
+            let name = child.name.take().unwrap_or_else(|| child.tag.clone());
+            repeats.entry(name).or_default().push(child.into_value());
+        }
+        let mut fields = self.attributes;
+        for (name, values) in repeats {
+            fields.insert(name, <[Value; 1]>::try_from(values).map_or_else(Value::Array, |[only]| only));
+        }
+        if !self.text.trim().is_empty() {
+            fields.insert("_text".into(), self.text.into());
+        }
+        fields.into()
+    }
+
+    fn typed(&self) -> Option<Value> {
+        match &*self.tag {
+            tag if !TYPES.contains(&tag) || !self.children.is_empty() => None,
+            "str" => Some(self.text.as_str().into()),
+            "null" => Some(Value::Null),
+            _ => serde_json::from_str(&self.text).ok(),
+        }
+    }
+}
+
+pub fn write(fields: &Map<String, Value>) -> String {
+    let mut xml = String::from("<meta>");
+    fields.iter().for_each(|(name, value)| write_field(&mut xml, name, value));
+    xml + "</meta>"
+}
+
+fn write_field(xml: &mut String, name: &str, value: &Value) {
+    let is_tag = name.starts_with(|c: char| c.is_ascii_alphabetic())
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+        && !TYPES.contains(&name);
+    let tag = if is_tag { name } else { "field" };
+    let _ = if is_tag { write!(xml, "<{tag}") } else { write!(xml, "<{tag} _name=\"{}\"", escaped(name)) };
+    match value {
+        Value::Array(items) => {
+            xml.push_str(" _class=\"list\">");
+            items.iter().for_each(|item| write_field(xml, "item", item));
+        }
+        Value::Object(fields) => {
+            xml.push_str(if fields.is_empty() { " _class=\"dict\">" } else { ">" });
+            fields.iter().for_each(|(name, value)| write_field(xml, name, value));
+        }
+        Value::String(text) if text.chars().all(is_allowed) => drop(write!(xml, ">{}", escaped(text))),
+        Value::String(_) => {
+            let json = value.to_string().replace('\u{fffe}', "\\ufffe").replace('\u{ffff}', "\\uffff");
+            let _ = write!(xml, "><json>{}</json>", escaped(&json));
+        }
+        Value::Number(number) => drop(write!(xml, "><num>{number}</num>")),
+        Value::Bool(truth) => drop(write!(xml, "><bool>{truth}</bool>")),
+        Value::Null => xml.push_str("><null/>"),
+    }
+    let _ = write!(xml, "</{tag}>");
+}
+
+/// XML 1.0 has no way at all to write the others.
+fn is_allowed(character: char) -> bool {
+    matches!(character, '\t' | '\n' | '\r' | ' '..='\u{fffd}' | '\u{10000}'..)
+}
+
+/// A parser would normalise literal tabs and line ends.
+fn escaped(text: &str) -> String {
+    let text = escape(text).replace(|c| !is_allowed(c), "\u{fffd}");
+    text.replace('\t', "&#9;").replace('\n', "&#10;").replace('\r', "&#13;")
+}

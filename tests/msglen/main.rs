@@ -1,0 +1,7 @@
+//! MsgLen over real sockets: the format, addressing, tokens, the client library, `pub` and `sub`.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod addressing;
+mod peer;
