@@ -1,0 +1,195 @@
+//! AMQP's half of the bridge: `amqp.EXCHANGE.KEY`, with the properties as meta.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde_json::{Map, Value as Json};
+
+use super::message::Message;
+use super::wire::properties::{self, EXPIRATION, Form, MESSAGE_ID, USER_ID};
+use super::wire::{Properties, Table, Value, Writer};
+use super::{Settings, text};
+use crate::dripline::chunks::{Bounds, MessageId, Reassembler};
+use crate::protocol::{Crossing, Gate, Host, Kind, Refusal, Span, TopicMessage};
+use crate::routing::topic;
+
+const PREFIX: &str = "amqp.";
+
+/// What a short string holds.
+const SHORT: usize = 255;
+
+/// A header frame cannot be split, so the properties must fit the largest frame that is offered.
+const MAX_PROPERTIES: usize = 128 * 1024 - 20;
+
+const ILLEGAL_NAME: Refusal = Refusal("illegal_name");
+const ILLEGAL_META: Refusal = Refusal("illegal_meta");
+
+/// `EXCHANGE.KEY` as words. The exchange is one word, and the key keeps its dots.
+pub fn address(exchange: &[u8], key: &[u8]) -> String {
+    topic::words(key).fold(topic::escape(exchange), |address, word| address + "." + &topic::escape(word))
+}
+
+/// Passes what clients publish to the bridge, with dripline's chunks joined.
+pub struct Exporter {
+    gate: Arc<Gate>,
+    is_open: bool,
+    chunks: Reassembler,
+    reserved: usize,
+}
+
+impl Exporter {
+    pub fn new(gate: Arc<Gate>, settings: Settings, reactors: usize) -> Self {
+        let max_held = settings.memory_limit / 8 / reactors;
+        let chunks = Reassembler::new(Bounds { max_message: settings.max_message, max_held, ..Bounds::default() });
+        Self { gate, is_open: false, chunks, reserved: 0 }
+    }
+
+    /// To be called once a buffer.
+    pub fn ask_gate(&mut self) {
+        self.is_open = self.gate.is_open();
+    }
+
+    #[inline]
+    pub fn offer(&mut self, host: &mut dyn Host, vhost: &[u8], message: &Message<'_>) {
+        if self.is_open && vhost == Import::VHOST {
+            self.export(host, message);
+        }
+    }
+
+    fn export(&mut self, host: &mut dyn Host, message: &Message<'_>) {
+        let topic = [PREFIX, &address(message.exchange, message.key)].concat();
+        if !self.gate.admits(&topic) {
+            return;
+        }
+        let properties = message.properties();
+        let (meta, payload) = match chunk_id(&properties) {
+            None => (meta(&properties), Bytes::copy_from_slice(&message.body)),
+            Some(id) => {
+                let Some(payload) = self.join(host, &topic, id, message.body) else { return };
+                let whole = MessageId::whole(id.uuid).to_string();
+                (meta(&properties.with(MESSAGE_ID, Some(whole.as_bytes()))), payload.into())
+            }
+        };
+        host.pass(Kind::Bridge, Crossing::Message(TopicMessage { topic, meta, payload }));
+    }
+
+    fn join(&mut self, host: &mut dyn Host, topic: &str, id: MessageId, chunk: Span<'_>) -> Option<Vec<u8>> {
+        let outcome = self.chunks.add(id, &chunk, host.now());
+        self.expire(host);
+        outcome.inspect_err(|error| host.warn("chunks_refused", format_args!("{id} on {topic}: {error}"))).ok()?
+    }
+
+    /// Discards the messages whose chunks are overdue, and accounts for the rest.
+    pub fn expire(&mut self, host: &mut dyn Host) {
+        for uuid in self.chunks.expire(host.now()) {
+            host.warn("chunks_overdue", format_args!("message {uuid} was never finished"));
+        }
+        if let Some(deadline) = self.chunks.next_deadline() {
+            host.wake_at(deadline);
+        }
+        host.overdraw(self.chunks.held());
+        host.unreserve(std::mem::replace(&mut self.reserved, self.chunks.held()));
+    }
+}
+
+/// Present if the message is one of several chunks of a dripline message.
+fn chunk_id(properties: &Properties<'_>) -> Option<MessageId> {
+    let id: MessageId = str::from_utf8(properties.0[MESSAGE_ID]?).ok()?.parse().ok()?;
+    (!id.is_whole() && properties.headers().get("message_type").is_some()).then_some(id)
+}
+
+fn meta(properties: &Properties<'_>) -> Map<String, Json> {
+    let present = properties::ALL.iter().zip(properties.0).filter_map(|(&(name, form), bytes)| {
+        let letter = match form {
+            Form::ShortString => b'S',
+            Form::Table => b'F',
+            Form::Octet => b'B',
+            Form::Timestamp => b'T',
+        };
+        Some((name.into(), to_json(Value { letter, bytes: bytes? })))
+    });
+    present.collect()
+}
+
+fn to_json(value: Value<'_>) -> Json {
+    match value.letter {
+        b'F' => Table(value.bytes).fields().map(|(name, value)| (text(name), to_json(value))).collect(),
+        b'A' => value.items().map(to_json).collect(),
+        b'S' | b'x' => text(value.bytes).into(),
+        b't' => value.as_boolean().into(),
+        _ => value.as_integer().and_then(serde_json::Number::from_i128).map_or(value.as_float().into(), Json::from),
+    }
+}
+
+/// A message from the topic space, in AMQP's terms.
+pub struct Import<'a> {
+    exchange: Vec<u8>,
+    key: Vec<u8>,
+    properties: Writer,
+    payload: &'a Bytes,
+}
+
+impl<'a> Import<'a> {
+    /// The only virtual host that is bridged.
+    pub const VHOST: &'static [u8] = b"/";
+
+    pub fn new(crossing: &'a TopicMessage, max_message: usize) -> Result<Self, Refusal> {
+        let words = crossing.topic.strip_prefix(PREFIX).ok_or(ILLEGAL_NAME)?.split('.');
+        let names: Vec<_> = words.map(topic::unescape).collect::<Option<_>>().ok_or(ILLEGAL_NAME)?;
+        let (exchange, key) = (names[0].to_vec(), names[1..].join(&b'.'));
+        if exchange.len() > SHORT || key.len() > SHORT {
+            return Err(ILLEGAL_NAME);
+        }
+        let properties = from_meta(&crossing.meta)?;
+        if crossing.payload.len() > max_message || properties.len() > MAX_PROPERTIES {
+            return Err(Refusal("too_long"));
+        }
+        Ok(Self { exchange, key, properties, payload: &crossing.payload })
+    }
+
+    pub fn message(&self) -> Message<'_> {
+        Message { exchange: &self.exchange, key: &self.key, properties: &self.properties, body: self.payload.into() }
+    }
+}
+
+/// A key of another type than its property's is taken to mean something else, and is passed over.
+fn from_meta(meta: &Map<String, Json>) -> Result<Writer, Refusal> {
+    let mut values = [const { None }; properties::ALL.len()];
+    for (value, (name, form)) in values.iter_mut().zip(properties::ALL) {
+        let empty = Writer::default();
+        *value = match (form, meta.get(name)) {
+            (Form::ShortString, Some(Json::String(text))) if text.len() > SHORT => return Err(ILLEGAL_META),
+            (Form::ShortString, Some(Json::String(text))) => Some(empty.bytes(text.as_bytes())),
+            (Form::Table, Some(Json::Object(fields))) => Some(table(fields)?),
+            (Form::Octet, Some(json)) => json.as_u64().and_then(|it| it.try_into().ok()).map(|it| empty.octet(it)),
+            (Form::Timestamp, Some(json)) => json.as_u64().map(|seconds| empty.long_long(seconds)),
+            _ => None,
+        };
+    }
+    // Consumers trust `user_id` because the broker has checked it, and here it cannot.
+    let properties = Properties(values.each_ref().map(Option::as_deref)).with(USER_ID, None);
+    properties.headers().checked().map_err(|_| ILLEGAL_META)?;
+    let expiration = properties.0[EXPIRATION].filter(|_| properties.time_to_live().is_some());
+    Ok(properties.with(EXPIRATION, expiration).encode())
+}
+
+fn table(fields: &Map<String, Json>) -> Result<Writer, Refusal> {
+    fields.iter().try_fold(Writer::default(), |table, (name, json)| {
+        if name.len() > SHORT { Err(ILLEGAL_META) } else { put_json(table.short_string(name.as_bytes()), json) }
+    })
+}
+
+fn put_json(out: Writer, json: &Json) -> Result<Writer, Refusal> {
+    Ok(match json {
+        Json::Null => out.value(Value::VOID),
+        Json::Bool(value) => out.value(Value::boolean(*value)),
+        Json::String(text) => out.value(Value::string(text)),
+        Json::Object(fields) => out.value(Value::table(&table(fields)?)),
+        Json::Array(items) => out.value(Value::array(&items.iter().try_fold(Writer::default(), put_json)?)),
+        Json::Number(number) => match number.as_i64().map(|wide| i32::try_from(wide).map_err(|_| wide)) {
+            Some(Ok(narrow)) => out.value(Value { letter: b'I', bytes: &narrow.to_be_bytes() }),
+            Some(Err(wide)) => out.value(Value { letter: b'l', bytes: &wide.to_be_bytes() }),
+            None => out.value(Value { letter: b'd', bytes: &number.as_f64().unwrap_or_default().to_be_bytes() }),
+        },
+    })
+}

@@ -1,0 +1,102 @@
+//! Users, virtual hosts and permissions.
+
+use crate::client::Client;
+use crate::common::Server;
+use crate::wire::*;
+use crate::with_broker;
+
+const CREDENTIALS: &str = r#"
+[[user]]
+name = "admin"
+password = "first"
+vhosts = ["/", "lab"]
+
+[[user]]
+name = "sensor"
+password = "second"
+publish = ["alerts.sensor.*"]
+subscribe = ["requests.sensor.#", "%.sensor"]
+"#;
+
+fn with_users(flags: &str, test: impl Fn(&Server)) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, CREDENTIALS).unwrap();
+    with_broker(&format!("--credentials {} {flags}", file.path().display()), test);
+}
+
+fn opening(start_ok: Vec<u8>, vhost: &str) -> Vec<u8> {
+    [PROTOCOL_HEADER.into(), start_ok, tune_ok(4096, 0), open(vhost), open_channel()].concat()
+}
+
+fn log_in(server: &Server, user: &str, password: &str, vhost: &str) -> Client {
+    Client::start(server, &opening(start_ok(user, password), vhost), 4)
+}
+
+#[test]
+fn logins_are_checked() {
+    with_users("--amqp-guest off", |server| {
+        for (user, password, vhost, replies, code) in
+            [("admin", "second", "/", 1, 403), ("guest", "guest", "/", 1, 403), ("sensor", "second", "lab", 2, 530)]
+        {
+            let mut client = Client::start(server, &opening(start_ok(user, password), vhost), replies);
+            assert_eq!(client.expect(CONNECTION_CLOSE).complaint().0, code);
+        }
+        let amqplain = |password| {
+            let response = long(&[string("LOGIN", "admin"), string("PASSWORD", password)].concat());
+            opening(method((10, 11), &[&long(&[]), &short("AMQPLAIN"), &response, &short("en_US")]), "lab")
+        };
+        Client::start(server, &amqplain("first"), 4).call(&queue("", 0, &[]));
+        assert!(Reply::read(&mut Client::start(server, &amqplain("second"), 1).0).is_none());
+        assert!(!server.log().contains("second"));
+    });
+}
+
+#[test]
+fn virtual_hosts_are_apart() {
+    with_users("", |server| {
+        let (mut lab, mut root) = (log_in(server, "admin", "first", "lab"), Client::new(server));
+        for client in [&mut lab, &mut root] {
+            client.calls(&[queue("q", EXCLUSIVE, &[]), bind("q", "amq.fanout", ""), confirm()]);
+        }
+        lab.call(&publish("amq.fanout", "", b"lab"));
+        root.call(&publish("amq.fanout", "", b"root"));
+        assert_eq!([lab.drain("q"), root.drain("q")], [["lab"], ["root"]]);
+    });
+}
+
+#[test]
+fn patterns_bound_every_way_in_and_out() {
+    with_users("", |server| {
+        let mut admin = log_in(server, "admin", "first", "/");
+        admin.calls(&["alerts", "requests"].map(|name| exchange(name, "topic", 0, &[])));
+        admin.calls(&[queue("private", 0, &[]), bind("private", "alerts", "#")]);
+        let unnamed = admin.call(&queue("", 0, &[])).name();
+        let mut sensor = log_in(server, "sensor", "second", "/");
+        sensor.calls(&[
+            queue("sensor", 0, &[]),
+            bind("sensor", "requests", "sensor.*"),
+            queue("", 0, &[]),
+            get("", true),
+        ]);
+        sensor.calls(&[confirm(), publish("alerts", "sensor.heat", b"allowed")]);
+        for request in [
+            publish("alerts", "status", b"refused"),
+            publish("", "private", b"refused"),
+            bind("sensor", "requests", "#"),
+            bind("sensor", "amq.fanout", "sensor"),
+            bind("private", "requests", "sensor"),
+            bind_exchange("alerts", "requests", "sensor"),
+            queue("other", 0, &[]),
+            queue("", 0, &string("x-dead-letter-exchange", "alerts")),
+            exchange("mine", "direct", 0, &string("alternate-exchange", "alerts")),
+            consume("private", "", 0),
+            get(&unnamed, true),
+            delete_queue("private", 0),
+            about((40, 20), &["alerts"], &[&[0]]),
+        ] {
+            let (code, text) = sensor.refused(&request);
+            assert!(code == 403 && text.ends_with("refused for user 'sensor'"), "{text}");
+        }
+        assert_eq!(admin.drain("private"), ["allowed"]);
+    });
+}
