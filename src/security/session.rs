@@ -20,6 +20,10 @@ impl Tls {
         self.connection.is_handshaking()
     }
 
+    pub fn is_outgoing(&self) -> bool {
+        matches!(self.connection, rustls::Connection::Client(_))
+    }
+
     pub fn wants_write(&self) -> bool {
         self.connection.wants_write()
     }

@@ -39,6 +39,7 @@ pub enum Command {
 /// A call into a protocol that waits for the current one to return.
 pub enum Followup {
     Closed { record: Box<ClosedConnection>, was_open: bool },
+    DialFailed(Kind, &'static str),
     HasRoom(Kind, ConnId),
     Bytes(Kind, ConnId, Bytes),
     Value(Kind, ConnId, Arc<dyn Any + Send + Sync>),

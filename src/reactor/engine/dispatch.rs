@@ -83,6 +83,9 @@ impl Engine {
                     self.core.journal.closed(self.core.now, &record);
                     self.core.stats.record_close(*record);
                 }
+                Followup::DialFailed(kind, endpoint) => {
+                    self.enter(kind, ConnId::NOBODY, |protocol, host| protocol.dial_failed(host, endpoint));
+                }
                 Followup::HasRoom(kind, id) => {
                     if self.core.connections.get(id).is_some_and(|connection| connection.phase == Phase::Open) {
                         self.enter(kind, ConnId::NOBODY, |protocol, host| protocol.has_room(host, id));

@@ -71,6 +71,9 @@ impl Core {
         connection.deadline = (!self.is_draining).then(|| self.now + self.options.stall_deadline);
         if let Some(tls) = &mut connection.tls {
             tls.deferred = Vec::new();
+            if before == Phase::Handshaking && tls.is_outgoing() {
+                self.followups.push_back(Followup::DialFailed(connection.kind, connection.peer.endpoint));
+            }
         }
         if phase != Phase::Flushing {
             connection.backlog = Default::default();

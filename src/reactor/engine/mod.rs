@@ -35,7 +35,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 
-use self::core::{Core, Work};
+use self::core::{Core, Followup, Work};
 
 use super::{Commons, Stats};
 use crate::protocol::{Host, Kind, Letter, Peer, Protocol, Reason, Service};
@@ -170,7 +170,7 @@ impl Engine {
 
     pub fn dial_failed(&mut self, kind: Kind, endpoint: &'static str, detail: std::fmt::Arguments<'_>) {
         self.warn(kind, "dial_failed", detail);
-        self.call(kind, ConnId::NOBODY, |protocol, host| protocol.dial_failed(host, endpoint));
+        self.core.followups.push_back(Followup::DialFailed(kind, endpoint));
     }
 
     /// Hands a protocol a value from outside the reactors, as a letter.
