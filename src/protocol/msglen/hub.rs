@@ -14,6 +14,7 @@ use super::publishing::Packet;
 use super::routes::Routes;
 use super::session::{EFFORT_PERIOD, Session, Sessions};
 use super::subscriptions::Subscriptions;
+use super::topics::Gathered;
 use super::update::Update;
 use super::wire::{self, Form, Header, Unread};
 use crate::protocol::{
@@ -38,6 +39,7 @@ pub struct Hub {
     pub subscriptions: Subscriptions,
     pub routes: Routes,
     pub courier: Courier,
+    pub gathered: Gathered,
     /// Everyone's grant where no token is needed.
     pub anonymous: Arc<Grant>,
     connections: usize,
@@ -56,6 +58,7 @@ impl Hub {
             subscriptions: Subscriptions::new(interest, ReactorSet::first(setup.reactors).without(me)),
             routes: Routes::new(settings.route_cache),
             courier: Courier::default(),
+            gathered: Gathered::default(),
             anonymous: Grant::unrestricted("anonymous"),
             connections: 0,
             logins: 0,
@@ -253,6 +256,10 @@ impl Protocol for Hub {
         for &(at, _) in [self.resting.front(), self.login_deadlines.front()].into_iter().flatten() {
             host.wake_at(at);
         }
+    }
+
+    fn end_turn(&mut self, host: &mut dyn Host) {
+        self.dispatch_gathered(host);
     }
 
     fn import(&mut self, host: &mut dyn Host, cause: ConnId, _from: Kind, crossing: &Crossing) -> Result<(), Refusal> {

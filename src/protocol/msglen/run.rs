@@ -8,7 +8,7 @@ use crate::routing::{ConnId, ReactorSet};
 pub const LARGE: usize = 4096;
 
 /// About the most that a run may grow to when each message gains its route's meta.
-const MOST_ENCODED: usize = 128 * 1024;
+pub const MOST_ENCODED: usize = 128 * 1024;
 
 /// At least one message.
 #[derive(Clone, Copy)]

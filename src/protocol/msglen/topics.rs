@@ -1,15 +1,28 @@
 //! MsgLen's half of the bridge. Its topics are the topic space's own, so nothing is renamed.
 
+use std::rc::Rc;
+
 use bytes::Bytes;
 
 use super::hub::Hub;
 use super::options::is_reserved;
 use super::publishing::Scope;
 use super::routes::Route;
-use super::run::Run;
+use super::run::{LARGE, MOST_ENCODED, Run};
+use super::wire::{Form, Header};
 use super::{update, wire};
-use crate::protocol::{Crossing, Host, Kind, Refusal, TopicMessage};
+use crate::protocol::{Crossing, Host, Kind, Refusal, Span, TopicMessage};
 use crate::routing::ConnId;
+
+/// Neighbouring imports with one route, gathered so that a wide fan-out shares them as one run.
+#[derive(Default)]
+pub struct Gathered {
+    route: Option<Rc<Route>>,
+    /// The first message's data, then the others as packets.
+    bytes: Vec<u8>,
+    first: usize,
+    count: u32,
+}
 
 impl Hub {
     /// Returns whether the bridge wanted the run.
@@ -50,8 +63,41 @@ impl Hub {
         // A client's own message comes back this way when the bridge serves the groups.
         let wants_no_echo = self.sessions.get(cause).is_some_and(|session| !session.cache.options.echo);
         let except = if wants_no_echo && matches!(scope, Scope::Group(_)) { cause } else { ConnId::NOBODY };
-        self.dispatch(host, &route, Run::single(payload.into(), 0), except, scope);
+        // One with a cause must go now, for a full outbox to stall that connection.
+        if cause == ConnId::NOBODY && scope == Scope::Ungrouped && (1..LARGE).contains(&payload.len()) {
+            self.gather(host, route, payload);
+        } else {
+            self.dispatch_gathered(host);
+            self.dispatch(host, &route, Run::single(payload.into(), 0), except, scope);
+        }
         self.routes.settle(host);
         Ok(())
+    }
+
+    fn gather(&mut self, host: &mut dyn Host, route: Rc<Route>, data: &[u8]) {
+        let Gathered { route: current, bytes, count, .. } = &mut self.gathered;
+        let joins = current.as_ref().is_some_and(|current| Rc::ptr_eq(current, &route))
+            && bytes.len() + *count as usize * route.json.len() < MOST_ENCODED;
+        if joins && let Some(header) = (Header { form: Form::Msgl, flags: 0, meta: 0, data: data.len() }).write() {
+            bytes.extend_from_slice(&header);
+        } else {
+            self.dispatch_gathered(host);
+            (self.gathered.route, self.gathered.first) = (Some(route), data.len());
+            // In case this turn's `end_turn` has been already.
+            host.wake_at(host.now());
+        }
+        self.gathered.bytes.extend_from_slice(data);
+        self.gathered.count += 1;
+    }
+
+    pub fn dispatch_gathered(&mut self, host: &mut dyn Host) {
+        let Some(route) = self.gathered.route.take() else { return };
+        let Gathered { mut bytes, first, count, .. } = std::mem::take(&mut self.gathered);
+        let all = Span::from(&bytes);
+        let run = Run { first: all.slice(..first), rest: all.slice(first..), count, flags: 0 };
+        self.dispatch(host, &route, run, ConnId::NOBODY, Scope::Ungrouped);
+        self.routes.settle(host);
+        bytes.clear();
+        self.gathered.bytes = bytes;
     }
 }
