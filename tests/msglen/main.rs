@@ -4,4 +4,9 @@
 mod common;
 
 mod addressing;
+mod client;
+mod commands;
+mod format;
 mod peer;
+mod tokens;
+mod tools;

@@ -72,7 +72,7 @@ impl Hub {
         if !is_message {
             log_complaints(host, conn, update);
         } else if let Err(fault) = self.publish(host, conn, packet.alone(), Some(update), raised) {
-            self.refuse(host, conn, &fault, None);
+            self.refuse(host, conn, &fault);
         }
         self.answer(host, conn, answer);
         Ok(())

@@ -57,7 +57,7 @@ impl Courier {
         if outcome.is_err() {
             let text = format!("a message on {:?} does not fit `{}`", route.topic, head.form.family().magic());
             let fault = Fault::fatal(MESSAGE_TOO_LARGE, text);
-            receivers.filter_map(|conn| sessions.get(conn)).for_each(|session| session.refuse(host, &fault, None));
+            receivers.filter_map(|conn| sessions.get(conn)).for_each(|session| session.refuse(host, &fault));
         }
     }
 

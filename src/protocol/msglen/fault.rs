@@ -13,12 +13,14 @@ pub struct Fault {
     /// For people. It is logged, so a client's text goes into it quoted.
     pub text: String,
     pub closes: Option<Reason>,
+    /// What the refused packet gave to `flush`.
+    mark: Option<Box<Value>>,
 }
 
 impl Fault {
     /// The packet is refused, and the connection lives.
     pub fn new(code: &'static str, text: impl Into<String>) -> Self {
-        Self { code, text: text.into(), closes: None }
+        Self { code, text: text.into(), closes: None, mark: None }
     }
 
     pub fn fatal(reason: Reason, text: impl Into<String>) -> Self {
@@ -33,7 +35,16 @@ impl Fault {
         Self::new("meta_too_large", format!("{what} would be over RINGFAN_MSGLEN_MAX_META ({limit})"))
     }
 
+    /// A client that waits for its `flush` must get it back even in a refusal.
+    pub fn answering(self, flush: Option<&Value>) -> Self {
+        Self { mark: flush.cloned().map(Box::new), ..self }
+    }
+
     pub fn to_meta(&self) -> Map<String, Value> {
-        Map::from_iter([("error".into(), self.text.as_str().into()), ("code".into(), self.code.into())])
+        let mark = self.mark.as_deref().map(|mark| ("flushed".into(), mark.clone()));
+        [("error".into(), self.text.as_str().into()), ("code".into(), self.code.into())]
+            .into_iter()
+            .chain(mark)
+            .collect()
     }
 }

@@ -5,8 +5,6 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Instant;
 
-use serde_json::Value;
-
 use super::Settings;
 use super::courier::Courier;
 use super::fault::Fault;
@@ -75,10 +73,10 @@ impl Hub {
         }
     }
 
-    pub fn refuse(&mut self, host: &mut dyn Host, conn: ConnId, fault: &Fault, flush: Option<&Value>) {
+    pub fn refuse(&mut self, host: &mut dyn Host, conn: ConnId, fault: &Fault) {
         if let Some(session) = self.sessions.get_mut(conn) {
             session.errors += 1;
-            session.refuse(host, fault, flush);
+            session.refuse(host, fault);
         }
     }
 
@@ -143,9 +141,7 @@ impl Hub {
         if packet.header.data == 0 || session.grant.is_none() || update.is_some_and(|it| !it.commands.is_empty()) {
             let nothing = Update::default();
             let update = update.unwrap_or(&nothing);
-            if let Err(fault) = self.obey(host, conn, packet, update) {
-                self.refuse(host, conn, &fault, update.commands.get("flush"));
-            }
+            self.obey(host, conn, packet, update).map_err(|fault| fault.answering(update.commands.get("flush")))?;
             return Ok(0);
         }
         let raised = packet.raised(&session.cache);
@@ -173,7 +169,8 @@ impl Hub {
             host.wake_at(until);
         }
         let meta = meta.map_err(|cause| Fault::new("bad_meta", format!("bad meta: {}", printable(&cause))))?;
-        let update = Rc::new(Update::new(meta)?);
+        let flush = meta.get("flush").cloned();
+        let update = Rc::new(Update::new(meta).map_err(|fault| fault.answering(flush.as_ref()))?);
         if update.commands.is_empty() {
             self.routes.remember(section, update.clone());
         }
@@ -214,7 +211,7 @@ impl Protocol for Hub {
             };
             match outcome {
                 Ok(further) => consumed += further,
-                Err(fault) => self.refuse(host, conn, &fault, None),
+                Err(fault) => self.refuse(host, conn, &fault),
             }
             self.routes.settle(host);
             if host.must_pause(conn) {
@@ -250,7 +247,7 @@ impl Protocol for Hub {
         while let Some((_, conn)) = self.login_deadlines.pop_front_if(|(at, _)| *at <= now) {
             if let Some(session) = self.sessions.get(conn).filter(|session| session.grant.is_none()) {
                 let fault = Fault::fatal(Reason::HANDSHAKE_TIMEOUT, "no `token` came by RINGFAN_HANDSHAKE_DEADLINE");
-                session.refuse(host, &fault, None);
+                session.refuse(host, &fault);
             }
         }
         for &(at, _) in [self.resting.front(), self.login_deadlines.front()].into_iter().flatten() {

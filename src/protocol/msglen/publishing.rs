@@ -75,6 +75,10 @@ impl Hub {
 
         let mut run = Run::gather(packet.input, packet.header, route.json.len(), self.setup.limits.max_frame);
         run.flags &= !named_flags;
+        // Groups share nothing, so the turn's budget must be checked after each of their messages.
+        if run.count > 1 && self.has_groups(&route) {
+            run = run.head();
+        }
         host.count_received(run.count.into());
         let is_exported = packet.may_export && self.export(host, &route, run);
         let scope = if is_exported && self.setup.gate.spans_groups { Scope::Ungrouped } else { Scope::Everyone };
@@ -82,7 +86,12 @@ impl Hub {
         Ok(run.rest.len())
     }
 
-    /// Sends a run to its subscribers on every reactor.
+    fn has_groups(&mut self, route: &Route) -> bool {
+        self.subscriptions.refresh(route, &self.sessions);
+        !route.plan.borrow().groups.is_empty()
+    }
+
+    /// Sends a run to its subscribers on every reactor. For a group, the run must be one message.
     #[inline]
     pub fn dispatch(&mut self, host: &mut dyn Host, route: &Rc<Route>, run: Run<'_>, except: ConnId, scope: Scope<'_>) {
         let elsewhere = self.subscriptions.refresh(route, &self.sessions);
@@ -97,7 +106,7 @@ impl Hub {
             }
         }
         if scope != Scope::Ungrouped && !route.plan.borrow().groups.is_empty() {
-            run.messages().for_each(|data| self.deal(host, route, Run::single(data, run.flags), except, scope));
+            self.deal(host, route, run, except, scope);
         }
     }
 

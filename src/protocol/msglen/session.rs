@@ -117,15 +117,12 @@ impl Session {
         let section = dialect.encode(Value::Object(meta).to_string().as_bytes());
         match (Header { form, flags: 0, meta: section.len(), data: 0 }).write() {
             Some(header) => host.reply(self.conn, (&[&*header, &section].concat()).into()),
-            None => self.refuse(host, &Fault::fatal(MESSAGE_TOO_LARGE, "an answer does not fit `mx`"), None),
+            None => self.refuse(host, &Fault::fatal(MESSAGE_TOO_LARGE, "an answer does not fit `mx`")),
         }
     }
 
-    /// `flush` is what the refused packet asked to have sent back.
-    pub fn refuse(&self, host: &mut dyn Host, fault: &Fault, flush: Option<&Value>) {
-        let mut meta = fault.to_meta();
-        meta.extend(flush.map(|mark| ("flushed".into(), mark.clone())));
-        self.signal(host, meta);
+    pub fn refuse(&self, host: &mut dyn Host, fault: &Fault) {
+        self.signal(host, fault.to_meta());
         match fault.closes {
             Some(reason) => host.close(self.conn, reason, format_args!("{}", fault.text)),
             None => host.warn(fault.code, format_args!("refused a packet from {}: {}", self.conn, fault.text)),
