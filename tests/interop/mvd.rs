@@ -1,1 +1,48 @@
-//! Outside clients: mvd.
+//! A C client whose encoding comes from rpcgen and libtirpc, given the definition that we ship.
+
+use std::path::Path;
+use std::process::Command;
+
+use crate::common::{Server, on_1_and_4_reactors};
+
+fn run(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+#[test]
+fn a_client_built_by_rpcgen_holds_a_whole_conversation_in_each_version() {
+    let (root, build) = (Path::new(env!("CARGO_MANIFEST_DIR")), tempfile::tempdir().unwrap());
+    let tool = |program: &str, arguments: &str| {
+        run(Command::new(program).args(arguments.split_whitespace()).current_dir(&build));
+    };
+    std::fs::copy(root.join("docs/mvd.x"), build.path().join("mvd.x")).unwrap();
+    std::fs::copy(root.join("tests/interop/mvd_client.c"), build.path().join("client.c")).unwrap();
+    tool("rpcgen", "-h -o mvd.h mvd.x");
+    tool("rpcgen", "-c -o mvd_xdr.c mvd.x");
+    for (version, define) in [("1.0", ""), ("0.0", "-DVERSION_0")] {
+        tool("cc", &format!("{define} -I/usr/include/tirpc -o client client.c mvd_xdr.c -ltirpc"));
+        on_1_and_4_reactors(|reactors| {
+            let server = Server::start(reactors, &format!("--mvd 127.0.0.1:0 --mvd-version {version}"));
+            let transcript =
+                run(Command::new(build.path().join("client")).arg(server.address("mvd").port().to_string()));
+            let expected = [
+                "fred: tag 2 status 1 'fred' carrying tag 1",
+                "heir: tag 2 status 0 'fred' carrying tag 1",
+                "fred: tag 11 status 1",
+                "viewer: tag 5 status 1 'fr*' carrying tag 4",
+                "viewer: tag 256 status 0 from fred 'stored'",
+                "viewer: tag 12345 status 0 from fred 'live'",
+                "fred: tag 9 status 0 'nobody' carrying tag 256",
+                "viewer: tag 3 status 1 from fred 'fred'",
+                "heir: tag 2 status 1 'fred' carrying tag 1",
+                "heir: tag 256 status 0 from dead fred 'stored'",
+                "heir: tag 12345 status 0 from dead fred 'live'",
+                "viewer: tag 1 status 0 from fred 'fred'",
+                "viewer: tag 8 status 1 '*' carrying tag 7",
+            ];
+            assert_eq!(transcript.lines().collect::<Vec<_>>(), expected);
+        });
+    }
+}
