@@ -138,6 +138,7 @@ struct Service {
 
 struct World {
     sim: Sim,
+    ends_one_in: u8,
     era: usize,
     services: [Service; NAMES.len()],
     viewers: Vec<(Client, Script<(i32, Selector)>)>,
@@ -178,10 +179,12 @@ impl World {
         let index = self.sim.random.usize(..NAMES.len());
         let (name, era) = (NAMES[index], self.era);
         let Some((client, is_sticky)) = self.services[index].owner else {
+            // So that surveys are under way while the name changes hands.
+            (0..3).for_each(|_| self.move_viewer());
             self.services[index].owner = Some(self.acquire(name));
             return self.services[index].events.extend([(Event::Takeover, era), (Event::Begin, era)]);
         };
-        if self.sim.random.u8(..8) == 0 {
+        if self.sim.random.u8(..self.ends_one_in) == 0 {
             if self.sim.random.bool() {
                 self.sim.write(client, &end(name))
             } else {
@@ -247,10 +250,17 @@ impl World {
     }
 }
 
-fn play(seed: u64, reactors: usize, settles_one_in: u8) {
+fn play(seed: u64, reactors: usize, settles_one_in: u8, ends_one_in: u8) {
     let sim = Sim::new(seed, reactors, "--mvd 0");
-    let mut world =
-        World { sim, era: 0, services: Default::default(), viewers: Vec::new(), eras: Vec::new(), clients: Vec::new() };
+    let mut world = World {
+        sim,
+        ends_one_in,
+        era: 0,
+        services: Default::default(),
+        viewers: Vec::new(),
+        eras: Vec::new(),
+        clients: Vec::new(),
+    };
     world.viewers = (0..3).map(|_| (world.connect(), Vec::new())).collect();
     for _ in 0..150 {
         if world.sim.random.u8(..3) == 0 {
@@ -283,10 +293,15 @@ fn play(seed: u64, reactors: usize, settles_one_in: u8) {
 
 #[test]
 fn one_step_at_a_time_the_hub_does_exactly_as_the_model() {
-    (0..16).for_each(|seed| play(seed, 1 + seed as usize % 4, 1));
+    (0..16).for_each(|seed| play(seed, 1 + seed as usize % 4, 1, 8));
 }
 
 #[test]
 fn requests_made_while_services_publish_elsewhere_take_effect_at_one_moment() {
-    (0..60).for_each(|seed| play(seed, 2 + seed as usize % 3, 30));
+    (0..40).for_each(|seed| play(seed, 2 + seed as usize % 3, 30, 8));
+}
+
+#[test]
+fn so_do_requests_made_while_names_keep_changing_hands() {
+    (0..40).for_each(|seed| play(seed, 3 + seed as usize % 2, 30, 2));
 }
