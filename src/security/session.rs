@@ -31,14 +31,15 @@ impl Tls {
     /// Decrypts `wire` into `plain`. Returns whether the peer has said goodbye.
     pub fn open(&mut self, mut wire: &[u8], mut plain: impl FnMut(&[u8])) -> io::Result<bool> {
         while !wire.is_empty() && self.connection.read_tls(&mut wire)? > 0 {
-            let state = self.connection.process_new_packets().map_err(io::Error::other)?;
+            // The good records before a bad one still count.
+            let state = self.connection.process_new_packets();
             let mut reader = self.connection.reader();
             while let Ok(chunk @ [_, ..]) = reader.fill_buf() {
                 plain(chunk);
                 let len = chunk.len();
                 reader.consume(len);
             }
-            if state.peer_has_closed() {
+            if state.map_err(io::Error::other)?.peer_has_closed() {
                 return Ok(true);
             }
         }

@@ -62,8 +62,19 @@ impl Engine {
         match outcome {
             Ok(false) => {}
             Ok(true) => self.arrive(id, Arrival::End(Reason::PEER_CLOSED)),
-            Err(error) => self.core.close(id, Reason::TLS_ERROR, format_args!("{error}")),
+            Err(error) => self.fail(id, &error),
         }
         self.follow_up();
+    }
+
+    /// Closes with an alert or, if good input is still waiting, with a reset once that is routed.
+    fn fail(&mut self, id: ConnId, error: &std::io::Error) {
+        match self.core.connections.get(id) {
+            Some(connection) if !connection.inflow.waiting.is_empty() => {
+                self.warn(connection.kind, "bad_tls_record", format_args!("{id}: {error}"));
+                self.arrive(id, Arrival::End(Reason::TLS_ERROR));
+            }
+            _ => self.core.close(id, Reason::TLS_ERROR, format_args!("{error}")),
+        }
     }
 }
