@@ -41,6 +41,7 @@ impl Knobs {
             heartbeat: self.amqp_heartbeat.as_secs().try_into()?,
             max_message: self.amqp_max_message.min(assembly.memory_limit / 8),
             memory_limit: assembly.memory_limit,
+            stall_deadline: assembly.engine.stall_deadline,
             admits_guest: self.amqp_guest,
         };
         let endpoints = vec![Endpoint { name: "amqp", role }];

@@ -4,6 +4,7 @@
 mod common;
 
 mod access;
+mod bridge;
 mod client;
 mod errors;
 mod messaging;

@@ -234,3 +234,15 @@ fn a_full_queue_blocks_its_publisher_alone_and_loses_nothing() {
         flood.join().unwrap();
     });
 }
+
+#[test]
+fn a_publisher_that_dies_blocked_by_its_own_queue_frees_it() {
+    with_broker("--memory-limit 1MiB --stall-deadline 500ms", |server| {
+        let (mut hoarder, mut watcher) = (Client::new(server), Client::new(server));
+        hoarder.call(&queue("hoard", EXCLUSIVE, &[]));
+        hoarder.send(&publish("", "hoard", &[0; 10_000]).repeat(30));
+        hoarder.expect((10, 60));
+        drop(hoarder);
+        eventually("the queue to go", || (watcher.refused(&get("hoard", true)).0 == 404).then_some(()));
+    });
+}

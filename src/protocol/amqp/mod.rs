@@ -12,12 +12,15 @@ mod message;
 mod permissions;
 mod queue;
 mod session;
+#[cfg(test)]
+mod tests;
 mod topics;
 mod topology;
 mod wire;
 
 use std::borrow::Cow;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{Endpoint, Kind, Service, Setup};
 use broker::{Broker, Shared};
@@ -36,6 +39,7 @@ pub struct Settings {
     pub heartbeat: u16,
     pub max_message: usize,
     pub memory_limit: usize,
+    pub stall_deadline: Duration,
     pub admits_guest: bool,
 }
 

@@ -17,6 +17,9 @@ const PARTING: Duration = Duration::from_secs(1);
 /// Half-intervals of silence that are borne: two whole heartbeats.
 const MOST_SILENCE: u8 = 4;
 
+/// How often a blocked connection is written to.
+const PROBE_PERIOD: Duration = Duration::from_secs(1);
+
 const HEARTBEAT_FRAME: &[u8] = &[HEARTBEAT, 0, 0, 0, 0, 0, 0, END];
 
 /// `channel.close`, or on channel 0 `connection.close`.
@@ -146,19 +149,30 @@ impl Broker {
         }
     }
 
+    /// A blocked connection is not read, so only writing to it shows that its client has gone. Its
+    /// own queues may be what it waits for, so it gets heartbeats even if it asked for none.
+    pub(super) fn schedule_heartbeat(&mut self, host: &mut dyn Host, conn: ConnId) {
+        let Some(session) = self.sessions.get(conn) else { return };
+        let agreed = Some(session.heartbeat / 2).filter(|beat| !beat.is_zero());
+        let next = [agreed, (session.blocks > 0).then_some(PROBE_PERIOD)].into_iter().flatten().min();
+        // A beat that is due sooner stands, or blocks that come and go could put it off for ever.
+        let due = session.alarm.and_then(|at| at.checked_duration_since(host.now())).filter(|due| !due.is_zero());
+        self.set_alarm(host, conn, next.map(|next| due.map_or(next, |due| due.min(next))));
+    }
+
     pub(super) fn session_alarm(&mut self, host: &mut dyn Host, conn: ConnId) {
         let Some(session) = self.sessions.get_mut(conn) else { return };
         match session.stage {
             Stage::Open(_) => {
                 // A client is not to blame for time in which it was not being read.
-                session.silence = if host.must_pause(conn) { 0 } else { session.silence + 1 };
-                let interval = session.heartbeat;
+                session.silence =
+                    if host.must_pause(conn) || session.heartbeat.is_zero() { 0 } else { session.silence + 1 };
                 if session.silence > MOST_SILENCE {
-                    let detail = format_args!("silent for two heartbeats of {interval:?}");
+                    let detail = format_args!("silent for two heartbeats of {:?}", session.heartbeat);
                     return host.close(conn, Reason::HEARTBEAT_TIMEOUT, detail);
                 }
                 host.reply(conn, HEARTBEAT_FRAME.into());
-                self.set_alarm(host, conn, Some(interval / 2));
+                self.schedule_heartbeat(host, conn);
             }
             Stage::Failed(_) | Stage::Finished if session.call.is_some() => self.set_alarm(host, conn, Some(PARTING)),
             Stage::Failed(_) | Stage::Finished => self.hang_up(host, conn),

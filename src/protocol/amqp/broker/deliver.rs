@@ -112,6 +112,9 @@ impl Broker {
                 }
                 None => {
                     let entry = queue.admit(stored(), host.now(), ledger);
+                    if waiting == 0 {
+                        queue.last_moved = host.now();
+                    }
                     queue.ready.insert(entry);
                     queue.trim(&mut self.morgue);
                     adds_to_backlog |= waiting > 0 && queue.ready.len() > waiting;
@@ -137,6 +140,7 @@ impl Broker {
             && let Some(to) = queue.consumers.next(host, self.me, len)
             && let Some(entry) = queue.ready.pop()
         {
+            queue.last_moved = now;
             self.outlets.framer.reset();
             self.outlets.hand(host, to, entry.serial, entry.is_redelivered, &entry.stored.message());
             if to.acknowledges {

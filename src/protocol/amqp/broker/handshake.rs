@@ -199,8 +199,8 @@ impl Broker {
         }
         let Some(session) = self.sessions.get_mut(conn) else { return Ok(()) };
         session.stage = Stage::Open(Rc::new(Login::new(grant, vhost.into(), self.topology.vhost(vhost))));
-        let beat = Some(session.heartbeat / 2).filter(|beat| !beat.is_zero());
-        self.set_alarm(host, conn, beat);
+        self.set_alarm(host, conn, None);
+        self.schedule_heartbeat(host, conn);
         host.reply(conn, Writer::method(0, method::CONNECTION_OPEN_OK).short_string(b"").end().span());
         Ok(())
     }

@@ -31,8 +31,8 @@ use super::arena::Key;
 use super::fault::{Code, Outcome};
 use super::ledger::Ledger;
 use super::permissions::Login;
-use super::queue::Queues;
 use super::queue::death::Morgue;
+use super::queue::{Queue, Queues};
 use super::session::Session;
 use super::topics::Exporter;
 use super::topology::{Router, Topology};
@@ -208,6 +208,10 @@ impl Protocol for Broker {
         self.state.report(host);
         self.pressure.report(host);
         self.morgue.end_turn(host);
+    }
+
+    fn is_settled(&self) -> bool {
+        !self.queues.iter().any(Queue::is_draining)
     }
 
     fn shutting_down(&mut self, host: &mut dyn Host) {

@@ -28,6 +28,8 @@ pub enum Note {
     /// A subscription's queue has been deleted.
     Cancelled(Key),
     Blocked(ConnId, bool),
+    /// This consumer's queue holds publishers back, and has not moved for the stall deadline.
+    Stuck(ConnId),
 }
 
 /// Each draws one [`Answer`], apart from `Arrived`.
@@ -126,12 +128,15 @@ impl Broker {
             Note::Answer(conn, answer) => self.hear(host, conn, answer),
             Note::Cancelled(subscription) => self.notify_of_cancel(host, subscription),
             Note::Blocked(conn, is_blocked) => self.note_block(host, conn, is_blocked),
+            Note::Stuck(conn) => self.close_if_not_reading(host, conn),
         }
     }
 
     /// Every copy comes to the same outcome, so the asker's own reactor gives the answer.
     fn apply(&mut self, host: &mut dyn Host, asker: ConnId, change: &Change) {
-        let outcome = self.topology.apply(change, &self.state);
+        // The sequencer pays for all copies, so that none that lags can hide its share from the limit.
+        let copies = if self.me == SEQUENCER { self.setup.reactors } else { 0 };
+        let outcome = self.topology.apply(change, self.state.charge(change.footprint() * copies));
         if asker.reactor() != self.me {
             return;
         }

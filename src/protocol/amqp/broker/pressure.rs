@@ -3,17 +3,20 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::notes::{Note, Postbox};
 use super::{Broker, Shared};
-use crate::protocol::Host;
 use crate::protocol::amqp::ledger::Ledger;
 use crate::protocol::amqp::wire::{Writer, method};
+use crate::protocol::{Host, Reason};
 use crate::routing::ConnId;
 
 /// How often a reactor that holds publishers back looks whether it can stop.
 const RECHECK: Duration = Duration::from_millis(10);
+
+/// How often it looks for subscribers that are to blame.
+const SEARCH_PERIOD: Duration = Duration::from_millis(500);
 
 /// How full the queues are. The values are thirty-seconds of the memory limit.
 #[derive(Clone, Copy)]
@@ -35,11 +38,20 @@ pub struct Pressure {
     elsewhere: usize,
     step: usize,
     held: BTreeSet<ConnId>,
+    /// When the queues were last searched for stuck subscribers.
+    last_search: Option<Instant>,
 }
 
 impl Pressure {
     pub fn new(memory_limit: usize, shared: Arc<Shared>) -> Self {
-        Self { ledger: Ledger::default(), shared, elsewhere: 0, step: memory_limit / 32, held: BTreeSet::new() }
+        Self {
+            ledger: Ledger::default(),
+            shared,
+            elsewhere: 0,
+            step: memory_limit / 32,
+            held: BTreeSet::new(),
+            last_search: None,
+        }
     }
 
     pub fn report(&mut self, host: &mut dyn Host) {
@@ -76,11 +88,34 @@ impl Broker {
         }
         self.pressure.report(host);
         if self.pressure.is(Level::Raised) {
+            self.find_stuck_subscribers(host);
             return host.wake_at(host.now() + RECHECK);
         }
         for conn in std::mem::take(&mut self.pressure.held) {
             self.postbox.send(host, conn.reactor(), Note::Blocked(conn, false));
             host.release(conn);
+        }
+    }
+
+    /// Closing the consumer of a shared queue would free nothing, so only private queues count.
+    fn find_stuck_subscribers(&mut self, host: &mut dyn Host) {
+        let now = host.now();
+        if self.pressure.last_search.is_some_and(|last| now - last < SEARCH_PERIOD) {
+            return;
+        }
+        self.pressure.last_search = Some(now);
+        let backlogged = self.queues.iter().filter(|queue| queue.is_private() && !queue.ready.is_empty());
+        let stuck = backlogged.filter(|queue| now - queue.last_moved >= self.settings.stall_deadline);
+        for conn in stuck.flat_map(|queue| queue.consumers.iter()).map(|consumer| consumer.holder.conn) {
+            self.postbox.send(host, conn.reactor(), Note::Stuck(conn));
+        }
+    }
+
+    /// One that reads, and only holds back its acknowledgements, is within its rights.
+    pub(super) fn close_if_not_reading(&self, host: &mut dyn Host, conn: ConnId) {
+        if self.sessions.get(conn).is_some() && !host.await_room(conn) {
+            let detail = format_args!("its queue held publishers back, unread for RINGFAN_STALL_DEADLINE");
+            host.abort(conn, Reason::SLOW_SUBSCRIBER, detail);
         }
     }
 
@@ -93,8 +128,12 @@ impl Broker {
             (false, 0) => Writer::method(0, method::CONNECTION_UNBLOCKED),
             _ => return,
         };
-        if session.hears_blocks && session.is_open() {
+        if !session.is_open() {
+            return;
+        }
+        if session.hears_blocks {
             host.reply(conn, notice.end().span());
         }
+        self.schedule_heartbeat(host, conn);
     }
 }

@@ -54,6 +54,8 @@ pub struct Queue {
     pub alarm: Option<Instant>,
     /// Whether it is listed to be served.
     pub is_stirred: bool,
+    /// When it last had a backlog to deliver and could, or began to have one.
+    pub last_moved: Instant,
 }
 
 impl Queue {
@@ -68,6 +70,7 @@ impl Queue {
             last_used: now,
             alarm: None,
             is_stirred: false,
+            last_moved: now,
         }
     }
 
@@ -135,6 +138,16 @@ impl Queue {
 
     pub fn next_deadline(&self) -> Option<Instant> {
         [self.ready.front().and_then(|entry| entry.expires), self.end_of_lease()].into_iter().flatten().min()
+    }
+
+    /// Whether it is a subscriber's own buffer, which ends with that subscriber.
+    pub fn is_private(&self) -> bool {
+        self.spec.is_exclusive || self.spec.auto_deletes
+    }
+
+    /// Whether messages wait only for a consumer's socket.
+    pub fn is_draining(&self) -> bool {
+        !self.ready.is_empty() && self.consumers.iter().any(|consumer| consumer.window.is_none())
     }
 
     pub fn purge(&mut self) -> usize {

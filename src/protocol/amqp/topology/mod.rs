@@ -19,7 +19,7 @@ use slab::Slab;
 use super::Name;
 use super::arena::{Arena, Key};
 use super::fault::{Outcome, Resource};
-use super::ledger::{Charge, Ledger};
+use super::ledger::Charge;
 use crate::routing::{ConnId, ReactorId};
 use bindings::{Binding, Destination, Index};
 
@@ -179,9 +179,9 @@ impl Topology {
         self.queues.get(queue).map_or(0, |entry| entry.incoming.len())
     }
 
-    pub fn apply(&mut self, change: &Change, ledger: &Ledger) -> Outcome<Applied> {
+    /// Whatever the change creates keeps `charge`.
+    pub fn apply(&mut self, change: &Change, charge: Charge) -> Outcome<Applied> {
         self.version += 1;
-        let charge = ledger.charge(change.footprint());
         match change {
             Change::DeclareExchange(spec) => self.declare_exchange(spec, charge)?,
             Change::DeleteExchange { vhost, name, if_unused } => self.delete_exchange(vhost, name, *if_unused)?,
