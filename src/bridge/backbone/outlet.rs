@@ -45,14 +45,16 @@ impl Outlet {
     /// Sends a message under each of `topics`. What cannot go is counted, and given to the groups here.
     pub fn publish(&mut self, host: &mut dyn Host, cause: ConnId, topics: &[&str], message: &TopicMessage) {
         let (subjects, illegal): (Vec<&str>, Vec<&str>) = topics.iter().partition(|topic| wire::is_subject(topic));
-        self.keep_local(host, "backbone_illegal_subject", &illegal, message);
+        self.refuse(host, "backbone_illegal_subject", &illegal, message);
         let Some((last, others)) = subjects.split_last() else { return };
         if !self.link.is_up.load(Relaxed) {
-            return self.keep_local(host, "backbone_lost", &subjects, message);
+            // The outage is in the log already.
+            host.count("backbone_lost", subjects.len() as u64);
+            return self.serve_groups(host, &subjects, message);
         }
         let outbound = Outbound::new(message, &subjects);
         if outbound.size() > self.link.max_payload.load(Relaxed) {
-            return self.keep_local(host, "backbone_too_long", &subjects, message);
+            return self.refuse(host, "backbone_too_long", &subjects, message);
         }
         let mut send = |subject: &str, mut outbound: Outbound| {
             outbound.subject = subject.into();
@@ -126,9 +128,15 @@ impl Outlet {
         }
     }
 
-    fn keep_local(&mut self, host: &mut dyn Host, event: &'static str, topics: &[&str], message: &TopicMessage) {
+    fn refuse(&mut self, host: &mut dyn Host, event: &'static str, topics: &[&str], message: &TopicMessage) {
         for &topic in topics {
             host.warn(event, format_args!("{} bytes on {topic} stay on this relay", message.payload.len()));
+        }
+        self.serve_groups(host, topics, message);
+    }
+
+    fn serve_groups(&mut self, host: &mut dyn Host, topics: &[&str], message: &TopicMessage) {
+        for &topic in topics {
             for group in self.groups.matching(topic) {
                 host.pass(SPACE, Crossing::ForGroup(group.clone(), renamed(message, topic.into())));
             }

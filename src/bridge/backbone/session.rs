@@ -1,6 +1,7 @@
 //! The connection to NATS, on the side thread.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::future::ready;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -24,11 +25,17 @@ const TICK: Duration = Duration::from_secs(1);
 /// A server that is silent for three of these is given up. Publishers may be held until then.
 const PING_PERIOD: Duration = Duration::from_secs(2);
 
+/// Each failed attempt to connect waits this much longer, up to ten times.
+const RETRY_STEP: Duration = Duration::from_millis(100);
+
 /// How often a wait for the client checks that it is still connected.
 const WATCH_PERIOD: Duration = Duration::from_millis(20);
 
 /// Messages that the client may hold unwritten. It counts them, not their bytes.
 const CLIENT_CAPACITY: usize = 64;
+
+/// Under a flood the client reads this over a hundred times before the admin port gets the thread.
+const READ_BUFFER: u16 = 16 * 1024;
 
 /// A session that has yet to start.
 pub struct Session {
@@ -59,18 +66,7 @@ impl Session {
 
     pub async fn run(mut self, remote: Arc<Remote>) {
         let (notices, mut events) = mpsc::channel(64);
-        let options = self
-            .options
-            .name("ringfan")
-            .retry_on_initial_connect()
-            .max_reconnects(None)
-            .reconnect_delay_callback(|attempts| Duration::from_millis(100) * attempts.saturating_sub(1).min(10) as u32)
-            .ping_interval(PING_PERIOD)
-            .client_capacity(CLIENT_CAPACITY)
-            .event_callback(move |event| {
-                let _ = notices.try_send(event);
-                std::future::ready(())
-            });
+        let options = tuned(self.options, notices, remote.clone());
         let client = match options.connect(self.servers).await {
             Ok(client) => client,
             Err(error) => return remote.fail(format!("cannot use the backbone: {error}")),
@@ -97,6 +93,29 @@ impl Session {
             }
         }
     }
+}
+
+fn tuned(options: ConnectOptions, events: mpsc::Sender<Event>, remote: Arc<Remote>) -> ConnectOptions {
+    options
+        .name("ringfan")
+        .retry_on_initial_connect()
+        .max_reconnects(None)
+        .reconnect_delay_callback(|attempts| RETRY_STEP * attempts.saturating_sub(1).min(10) as u32)
+        .ping_interval(PING_PERIOD)
+        .client_capacity(CLIENT_CAPACITY)
+        .read_buffer_capacity(READ_BUFFER)
+        .event_callback(move |event| {
+            let _ = events.try_send(event);
+            ready(())
+        })
+        // It chooses no server. It is the one place that is told why each could not be reached.
+        .reconnect_to_server_callback(move |servers, _| {
+            for server in servers.iter().filter(|server| server.failed_attempts > 0) {
+                let cause = server.last_error.as_deref().unwrap_or_default();
+                report(&remote, "backbone_dial_failed", 1, format!("{server}: {cause}"));
+            }
+            ready(None)
+        })
 }
 
 struct Running {
@@ -200,12 +219,16 @@ impl Running {
             }
             Event::Disconnected => {
                 lock(&self.copies).forgive();
-                self.report("backbone_down", 1, "the connection to NATS broke; reconnecting".into());
+                report(&self.remote, "backbone_down", 1, "the connection to NATS broke; reconnecting".into());
                 let in_doubt = std::mem::take(&mut self.tally.sent).iter().sum();
-                self.report("backbone_in_doubt", in_doubt, format!("{in_doubt} messages may not have reached NATS"));
+                report(
+                    &self.remote,
+                    "backbone_in_doubt",
+                    in_doubt,
+                    format!("{in_doubt} messages may not have reached NATS"),
+                );
             }
-            Event::ClientError(error) => self.report("backbone_dial_failed", 1, error.to_string()),
-            Event::ServerError(error) => self.report("backbone_error", 1, error.to_string()),
+            Event::ServerError(error) => report(&self.remote, "backbone_error", 1, error.to_string()),
             _ => {}
         }
     }
@@ -221,8 +244,13 @@ impl Running {
             self.tally.sent = [self.tally.sent[1], 0];
         }
         let (lost, overflowed) = (std::mem::take(&mut self.tally.lost), self.intake.overflowed.swap(0, Relaxed));
-        self.report("backbone_lost", lost, format!("{lost} messages were waiting when the connection broke"));
-        self.report("backbone_overflow", overflowed, format!("{overflowed} messages found --backbone-buffer full"));
+        report(&self.remote, "backbone_lost", lost, format!("{lost} messages were waiting when the connection broke"));
+        report(
+            &self.remote,
+            "backbone_overflow",
+            overflowed,
+            format!("{overflowed} messages found --backbone-buffer full"),
+        );
     }
 
     /// Tells the reactors how the connection stands, and catches up on subscriptions.
@@ -253,12 +281,12 @@ impl Running {
         self.link.is_up.store(false, Relaxed);
         None
     }
+}
 
-    fn report(&self, event: &'static str, times: u64, detail: String) {
-        if times > 0 {
-            let report = Report { event, times, detail };
-            self.remote.call(ReactorId::FIRST, move |engine| engine.inject(Kind::Bridge, &report));
-        }
+fn report(remote: &Remote, event: &'static str, times: u64, detail: String) {
+    if times > 0 {
+        let report = Report { event, times, detail };
+        remote.call(ReactorId::FIRST, move |engine| engine.inject(Kind::Bridge, &report));
     }
 }
 

@@ -1,1 +1,0 @@
-//! Outside clients: backbone.
