@@ -52,3 +52,12 @@ fn restart_resets_one_client_only() {
         restarted.flush();
     });
 }
+
+#[test]
+fn a_clients_name_is_in_the_log_of_its_close() {
+    let server = relay(1, "");
+    let mut peer = Peer::new(&server, "msgl");
+    peer.send(json!({"name": "thermometer"}), "");
+    peer.write(b"oops");
+    assert!(server.await_log("malformed_frame").contains("thermometer"));
+}

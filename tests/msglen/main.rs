@@ -10,3 +10,4 @@ mod format;
 mod peer;
 mod tokens;
 mod tools;
+#[path="../interop/msglen.rs"] mod py;

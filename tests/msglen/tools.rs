@@ -74,7 +74,9 @@ fn a_failure_is_one_line_and_exit_code_1() {
     let oversized = format!("pub t {}", "x".repeat(2000));
     let mut failures =
         vec![(start(&server, "pub a.* x"), "wildcard"), (start(&server, &oversized), "RINGFAN_MAX_FRAME")];
-    failures.iter_mut().for_each(|(process, _)| drop(process.await_exit()));
+    for (process, _) in &mut failures {
+ process.await_exit();
+}
     failures.push((start(&server, "sub t"), "closed the connection"));
     server.signal(rustix::process::Signal::TERM);
     for (mut process, cause) in failures {

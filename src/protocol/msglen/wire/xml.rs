@@ -137,7 +137,11 @@ fn write_field(xml: &mut String, name: &str, value: &Value) {
             xml.push_str(if fields.is_empty() { " _class=\"dict\">" } else { ">" });
             fields.iter().for_each(|(name, value)| write_field(xml, name, value));
         }
-        Value::String(text) if text.chars().all(is_allowed) => drop(write!(xml, ">{}", escaped(text))),
+        Value::String(text) if text.chars().all(is_allowed) => {
+            // js2x reads bare text in a field, but not in a list.
+            let (open, close) = if name == "item" { ("<str>", "</str>") } else { ("", "") };
+            let _ = write!(xml, ">{open}{}{close}", escaped(text));
+        }
         Value::String(_) => {
             let json = value.to_string().replace('\u{fffe}', "\\ufffe").replace('\u{ffff}', "\\uffff");
             let _ = write!(xml, "><json>{}</json>", escaped(&json));
