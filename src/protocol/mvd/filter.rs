@@ -52,6 +52,10 @@ pub struct Filter {
 }
 
 impl Filter {
+    pub fn parse(pattern: &[u8], key: Key) -> Option<Self> {
+        Some(Self { pattern: Pattern::parse(pattern)?, key })
+    }
+
     pub fn whole_service(name: &[u8]) -> Self {
         Self { pattern: Pattern { stem: name.into(), is_prefix: false }, key: Key::default() }
     }

@@ -1,6 +1,6 @@
 //! Runs of messages, and the mail that carries them between reactors.
 
-use super::message::{Extent, Reader, Version};
+use super::message::{Envelope, Extent, Reader, Version};
 use crate::protocol::{Host, Span};
 use crate::routing::{ConnId, ReactorId, ReactorSet};
 
@@ -41,6 +41,16 @@ pub enum Effect {
     Ended {
         is_sticky: bool,
     },
+}
+
+/// A public service's run, on its way to those who asked for it.
+#[derive(Clone, Copy)]
+pub struct Publication<'a> {
+    /// The reactor that read it.
+    pub origin: ReactorId,
+    pub envelope: &'a Envelope<'a>,
+    pub run: Run<'a>,
+    pub effect: Effect,
 }
 
 /// Why a run is sent to another reactor.

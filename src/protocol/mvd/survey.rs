@@ -8,11 +8,11 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use super::filter::Filter;
-use super::letters::{Effect, Run};
+use super::letters::{Effect, Publication};
 use super::message::Envelope;
 use super::store::{Purse, Selection, Stamp, Store};
 use crate::protocol::Host;
-use crate::routing::{ConnId, ReactorId, ReactorSet};
+use crate::routing::{ConnId, ReactorSet};
 
 /// Surveys that one reactor has out at a time. Each makes work for all the others.
 const MOST_IN_FLIGHT: usize = 16;
@@ -69,16 +69,10 @@ impl Survey {
         (!self.tab.was_refused).then(findings)
     }
 
-    /// Keeps the copy in step with a run that `origin` read.
-    fn follow(
-        &mut self,
-        host: &mut dyn Host,
-        origin: ReactorId,
-        envelope: &Envelope<'_>,
-        run: Run<'_>,
-        effect: Effect,
-    ) {
-        let (filter, Envelope { service, key, .. }) = (&self.question.filter, *envelope);
+    /// Keeps the copy in step with the store that `publication` changed.
+    fn follow(&mut self, host: &mut dyn Host, publication: Publication<'_>) {
+        let Publication { origin, envelope: &Envelope { service, key, .. }, run, effect } = publication;
+        let filter = &self.question.filter;
         if self.question.is_takeover || !filter.pattern.matches(service) {
             return;
         }
@@ -156,15 +150,8 @@ impl Surveys {
     }
 
     #[inline]
-    pub fn follow(
-        &mut self,
-        host: &mut dyn Host,
-        origin: ReactorId,
-        envelope: &Envelope<'_>,
-        run: Run<'_>,
-        effect: Effect,
-    ) {
-        self.asked.values_mut().for_each(|survey| survey.follow(host, origin, envelope, run, effect));
+    pub fn follow(&mut self, host: &mut dyn Host, publication: Publication<'_>) {
+        self.asked.values_mut().for_each(|survey| survey.follow(host, publication));
     }
 
     /// Ends a connection's survey, answered or not. Returns its question and its findings.

@@ -11,8 +11,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use super::compose::{self, Writer};
-use super::filter::FilterMap;
-use super::letters::{Effect, Errand, Run};
+use super::filter::{Filter, FilterMap};
+use super::letters::{Effect, Errand, Publication, Run};
 use super::message::{self, Control, Envelope, Message, Version, WORD, tag};
 use super::session::{Horizon, Session};
 use super::store::{Stamp, Store};
@@ -151,8 +151,8 @@ impl Hub {
             Control::Begin { name, is_sticky, wants_dead } => {
                 return self.begin(host, conn, message, name, is_sticky, wants_dead);
             }
-            Control::Forward { pattern, key } => return self.request(host, conn, message, pattern, key),
-            Control::Peek { pattern, key } => return self.peek(host, conn, message, pattern, key),
+            Control::Forward { pattern, key } => return self.request(host, conn, message, Filter::parse(pattern, key)),
+            Control::Peek { pattern, key } => return self.peek(host, conn, message, Filter::parse(pattern, key)),
             Control::End { name } => self.end(host, conn, message, name)?,
             Control::Remove { pattern, tag } => self.remove(host, conn, pattern, tag)?,
             Control::AskHeartbeat => self.send_heartbeat(host, conn, tag::ACK_HEARTBEAT),
@@ -234,7 +234,9 @@ impl Protocol for Hub {
                 let Some((errand, run)) = Errand::open(bytes) else { return };
                 let Some(Message { envelope, .. }) = Message::decode(run.last_frame(), run.version) else { return };
                 match errand {
-                    Errand::Forward { origin, effect } => self.forward_here(host, origin, &envelope, run, effect),
+                    Errand::Forward { origin, effect } => {
+                        self.forward_here(host, Publication { origin, envelope: &envelope, run, effect })
+                    }
                     Errand::Direct { from, to } => self.deliver_direct(host, from, to, envelope.toservice, run),
                     Errand::Return { to } => self.return_to_sender(host, to, run),
                 }

@@ -5,7 +5,7 @@ use super::{Hub, Step};
 use crate::protocol::mvd::Fault;
 use crate::protocol::mvd::filter::{Filter, Pattern};
 use crate::protocol::mvd::letters::Run;
-use crate::protocol::mvd::message::{Key, Message, tag};
+use crate::protocol::mvd::message::{Message, tag};
 use crate::protocol::mvd::store::{Selection, Stamp};
 use crate::protocol::mvd::survey::{Answer, Question, REFERENCE_COST};
 use crate::protocol::{Host, Reason};
@@ -17,12 +17,11 @@ impl Hub {
         host: &mut dyn Host,
         conn: ConnId,
         request: &Message<'_>,
-        pattern: &[u8],
-        key: Key,
+        filter: Option<Filter>,
     ) -> Result<Step, Fault> {
         let is_new =
             |filter: &Filter| self.sessions.get(conn).is_some_and(|session| !session.requests.contains(filter));
-        let Some(filter) = Pattern::parse(pattern).map(|pattern| Filter { pattern, key }).filter(is_new) else {
+        let Some(filter) = filter.filter(is_new) else {
             self.acknowledge(host, conn, request, tag::ACK_FORWARD, false);
             return Ok(Step::Done);
         };
@@ -45,10 +44,9 @@ impl Hub {
         host: &mut dyn Host,
         conn: ConnId,
         request: &Message<'_>,
-        pattern: &[u8],
-        key: Key,
+        filter: Option<Filter>,
     ) -> Result<Step, Fault> {
-        let Some(filter) = Pattern::parse(pattern).map(|pattern| Filter { pattern, key }) else {
+        let Some(filter) = filter else {
             self.acknowledge(host, conn, request, tag::ACK_PEEK_FORWARD, false);
             return Ok(Step::Done);
         };

@@ -2,12 +2,12 @@
 
 use super::{Batch, Hub};
 use crate::protocol::mvd::compose::{self, Writer};
-use crate::protocol::mvd::letters::{Effect, Errand, Run};
+use crate::protocol::mvd::letters::{Effect, Errand, Publication, Run};
 use crate::protocol::mvd::message::{self, Envelope, Message, Version, tag};
 use crate::protocol::mvd::store::Stamp;
 use crate::protocol::mvd::{filter, topics};
 use crate::protocol::{Crossing, Host, Kind};
-use crate::routing::{ConnId, ReactorId, ReactorSet, Reading};
+use crate::routing::{ConnId, ReactorSet, Reading};
 
 /// Queues a run for connections that speak `version`.
 #[inline]
@@ -92,35 +92,22 @@ impl Hub {
     }
 
     #[inline]
-    fn forward(
-        &mut self,
-        host: &mut dyn Host,
-        audience: ReactorSet,
-        envelope: &Envelope<'_>,
-        run: Run<'_>,
-        effect: Effect,
-    ) {
-        self.forward_here(host, self.me, envelope, run, effect);
-        if !audience.is_empty() {
-            Errand::Forward { origin: self.me, effect }.post(host, audience, run);
+    fn forward(&mut self, host: &mut dyn Host, to: ReactorSet, envelope: &Envelope<'_>, run: Run<'_>, effect: Effect) {
+        self.forward_here(host, Publication { origin: self.me, envelope, run, effect });
+        if !to.is_empty() {
+            Errand::Forward { origin: self.me, effect }.post(host, to, run);
         }
     }
 
     #[inline]
-    pub(super) fn forward_here(
-        &mut self,
-        host: &mut dyn Host,
-        origin: ReactorId,
-        envelope: &Envelope<'_>,
-        run: Run<'_>,
-        effect: Effect,
-    ) {
+    pub(super) fn forward_here(&mut self, host: &mut dyn Host, publication: Publication<'_>) {
+        let Publication { origin, envelope, run, effect } = publication;
         if let Effect::Stored(tick) = effect {
             self.horizon[origin.index()] = tick;
         }
         // A survey reads this reactor's store at its end, so needs no copy of that.
         if origin != self.me || effect == Effect::Began {
-            self.surveys.follow(host, origin, envelope, run, effect);
+            self.surveys.follow(host, publication);
         }
         for (index, version) in self.index.iter().zip(Version::ALL).filter(|(index, _)| !index.is_empty()) {
             let mut lists = index.selecting(envelope.service, envelope.key);
