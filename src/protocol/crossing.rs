@@ -63,6 +63,11 @@ impl Gate {
         Self { patterns, spans_groups: false }
     }
 
+    /// Every pattern, whether or not it has a listener now.
+    pub fn patterns(&self) -> impl Iterator<Item = &str> {
+        self.patterns.iter().map(|(pattern, _)| pattern.as_str())
+    }
+
     /// Counts a listener behind the pattern at `index`.
     pub fn add_listener(&self, index: usize) {
         self.patterns[index].1.fetch_add(1, Ordering::AcqRel);
