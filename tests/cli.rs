@@ -69,6 +69,36 @@ fn the_flag_wins_and_each_source_is_shown() {
 }
 
 #[test]
+fn values_from_astronds_file_are_shown_as_such() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let text = "general: {eventlogger: 127.0.0.3}\nmessagedirector: {bind: '127.0.0.2:6660', connect: localhost}";
+    std::fs::write(&file, text).unwrap();
+    let flags = format!("--astron-config {}", file.path().display());
+    let rows = check(&flags, &[]);
+    assert_eq!(rows["RINGFAN_ASTRON"], "127.0.0.2:6660 file");
+    assert_eq!(rows["RINGFAN_ASTRON_PARENT"], "localhost:7199 file");
+    assert_eq!(rows["RINGFAN_ASTRON_EVENT_LOGGER"], "127.0.0.3:7197 file");
+    assert_eq!(rows["astron-event-logger"], "udp to 127.0.0.3:7197 -");
+    assert_eq!(check(&flags, &[("RINGFAN_ASTRON", "9")])["RINGFAN_ASTRON"], "127.0.0.1:9 variable");
+}
+
+#[test]
+fn a_value_that_another_knob_caps_is_shown_as_it_takes_effect() {
+    let rows = check("--memory-limit 128MiB --reactors 2 --backbone 127.0.0.1:1", &[]);
+    assert_eq!(rows["RINGFAN_MVD_STORE_LIMIT"], "32MiB (not 64MiB) default");
+    assert_eq!(rows["RINGFAN_MSGLEN_ROUTE_CACHE"], "4MiB (not 16MiB) default");
+    assert_eq!(rows["RINGFAN_BACKBONE_BUFFER"], "16MiB default");
+}
+
+#[test]
+fn a_login_in_a_url_is_never_shown() {
+    for login in ["nats://ada:sesame@", "ada:sesame@", "sesame@"] {
+        let rows = check("", &[("RINGFAN_BACKBONE", &format!("{login}127.0.0.1:1"))]);
+        assert_eq!(rows["RINGFAN_BACKBONE"], "nats://127.0.0.1:1 variable");
+    }
+}
+
+#[test]
 fn every_flag_has_its_variable() {
     let (help, rows) = (run("serve -h", &[]).output, check("", &[]));
     let flags = help.lines().filter_map(|line| line.strip_prefix("      --")?.split([' ', '[']).next());

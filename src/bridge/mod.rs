@@ -10,7 +10,7 @@ mod gates;
 mod route;
 mod rules;
 
-pub use route::{Route, pattern};
+pub use route::Route;
 pub use rules::Rules;
 
 use std::sync::Arc;

@@ -1,26 +1,9 @@
-//! Patterns as an operator writes them, and renaming from one to another.
+//! Renaming from one pattern to another.
 
 use std::fmt;
 use std::str::FromStr;
 
-const MAX_PATTERN: usize = 1024;
-
-/// Checks a pattern, since a slip in one would otherwise just match nothing.
-pub fn pattern(text: &str) -> Result<String, String> {
-    let text = text.trim();
-    if text.len() > MAX_PATTERN {
-        return Err(format!("a pattern is at most {MAX_PATTERN} bytes"));
-    }
-    for word in text.split('.') {
-        if word.is_empty() {
-            return Err("expected words joined by single dots, such as astron.# or amqp.alerts.*".into());
-        }
-        if word == ">" || (word.contains(['*', '#']) && !is_wildcard(word)) {
-            return Err(format!("{word:?} is not a wildcard: * stands for one whole word, and # for any number"));
-        }
-    }
-    Ok(text.into())
-}
+use crate::config::values::pattern;
 
 fn is_wildcard(word: &str) -> bool {
     matches!(word, "*" | "#")

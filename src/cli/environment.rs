@@ -64,7 +64,7 @@ fn known() -> Vec<String> {
 }
 
 /// Hides the user and password of each URL in `text`.
-pub fn redact(text: &str) -> String {
+fn redact(text: &str) -> String {
     let mut pieces = text.split("://");
     let first = pieces.next().unwrap_or_default().to_owned();
     pieces.fold(first, |shown, piece| match piece.rsplit_once('@') {

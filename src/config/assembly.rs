@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use futures_util::future::LocalBoxFuture;
 
+use super::values::show_size;
 use crate::protocol::{Endpoint, Gate, Kind, Service, Setup};
 use crate::reactor::{DriverOptions, EngineOptions, Plan};
 use crate::security::Security;
@@ -16,6 +17,14 @@ pub struct SideTask {
     /// A port to bind for it.
     pub listener: Option<Endpoint>,
     pub run: SideJob,
+}
+
+/// A knob's value in effect, where that may differ from what was given.
+pub struct Effective {
+    pub flag: &'static str,
+    pub value: String,
+    /// Whether a file named by another knob gives the value, unless a flag or variable does.
+    pub is_from_file: bool,
 }
 
 /// Each group of knobs adds its part. Nothing is bound or started yet.
@@ -35,6 +44,8 @@ pub struct Assembly {
     pub gates: [Arc<Gate>; Kind::ALL.len()],
     pub services: Vec<Service>,
     pub side_tasks: Vec<SideTask>,
+    /// For `serve --check`.
+    pub effective: Vec<Effective>,
 }
 
 impl Assembly {
@@ -50,6 +61,22 @@ impl Assembly {
             gate: self.gates[kind as usize].clone(),
             seed: self.seed,
         }
+    }
+
+    pub fn settle(&mut self, flag: &'static str, value: impl ToString) {
+        self.effective.push(Effective { flag, value: value.to_string(), is_from_file: false });
+    }
+
+    /// `size`, or `most` if that is less.
+    pub fn cap(&mut self, flag: &'static str, size: usize, most: usize) -> usize {
+        if size > most {
+            self.settle(flag, format!("{} (not {})", show_size(most), show_size(size)));
+        }
+        size.min(most)
+    }
+
+    pub fn effective(&self, flag: &str) -> Option<&Effective> {
+        self.effective.iter().find(|effective| effective.flag == flag)
     }
 
     /// Every socket that the relay would open.

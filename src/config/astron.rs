@@ -9,8 +9,8 @@ use std::path::PathBuf;
 use anyhow::{Context, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use super::Assembly;
 use super::values::{self, Address};
+use super::{Assembly, Effective};
 use crate::protocol::astron::{self, ParentSettings, Settings};
 use crate::protocol::{Endpoint, Kind, Role};
 
@@ -89,6 +89,9 @@ impl Knobs {
             }),
             event_logger: place.event_logger.as_ref().map(Address::first),
         };
+        assembly.effective.extend(place.addresses().filter_map(|(flag, address)| {
+            Some(Effective { flag, value: address?.to_string(), is_from_file: self.astron_config.is_some() })
+        }));
         assembly.services.push(astron::service(assembly.setup(Kind::Astron), settings, place.endpoints()));
         Ok(())
     }
@@ -123,6 +126,11 @@ impl Place {
         };
         let is_ours = |ip: IpAddr| ip == listener.ip() || (ip.is_loopback() && listener.ip().is_unspecified());
         parent.resolved.iter().any(|parent| parent.port() == listener.port() && is_ours(parent.ip()))
+    }
+
+    fn addresses(&self) -> impl Iterator<Item = (&'static str, Option<&Address>)> {
+        let addresses = [&self.listener, &self.parent, &self.event_logger].map(Option::as_ref);
+        [astron::LISTENER, astron::PARENT, astron::EVENT_LOGGER].into_iter().zip(addresses)
     }
 
     fn endpoints(&self) -> Vec<Endpoint> {

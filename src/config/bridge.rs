@@ -1,9 +1,11 @@
 //! Knobs for the bridge and the backbone.
 
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::{Assembly, SideJob, SideTask, text, values};
 use crate::bridge::backbone::{Access, Server, Session};
@@ -16,11 +18,11 @@ const BUFFER: usize = 64 << 20;
 #[command(next_help_heading = "Bridge")]
 pub struct Knobs {
     /// Let a protocol's matching traffic out into the topic space, as in 'astron.#'
-    #[arg(long, value_name = "PATTERN", value_delimiter = ',', value_parser = bridge::pattern)]
+    #[arg(long, value_name = "PATTERN", value_delimiter = ',', value_parser = values::pattern)]
     export: Vec<String>,
 
     /// Let matching topic messages in to a protocol's own subscribers
-    #[arg(long, value_name = "PATTERN", value_delimiter = ',', value_parser = bridge::pattern)]
+    #[arg(long, value_name = "PATTERN", value_delimiter = ',', value_parser = values::pattern)]
     import: Vec<String>,
 
     /// Also deliver matching traffic under another name, as in 'amqp.alerts.#=magi.group.#'
@@ -80,8 +82,11 @@ impl Knobs {
         let mut link = None;
         if !self.backbone.is_empty() {
             let buffer = self.backbone_buffer.unwrap_or(BUFFER.min(assembly.memory_limit / 8));
+            let access = self.access()?;
+            assembly.settle("backbone", access.servers.iter().map(Server::to_string).collect::<Vec<_>>().join(","));
+            assembly.settle("backbone-buffer", values::show_size(buffer));
             let standing = rules.wanted_from_space().cloned().collect();
-            let session = Session::new(self.access()?, assembly.placement.len(), buffer, standing)?;
+            let session = Session::new(access, assembly.placement.len(), buffer, standing)?;
             link = Some(session.link());
             let run: SideJob = Box::new(|plan, _| Box::pin(session.run(plan.remote.clone())));
             assembly.side_tasks.push(SideTask { listener: None, run });
@@ -93,16 +98,25 @@ impl Knobs {
     }
 
     fn access(&self) -> anyhow::Result<Access> {
-        // The client reads these at each connection. A missing one is better found now.
-        for path in [&self.backbone_ca, &self.backbone_cert, &self.backbone_key].into_iter().flatten() {
-            anyhow::ensure!(text::read(path)?.contains("-----BEGIN "), "{} is not a PEM file", path.display());
-        }
+        check_pem::<CertificateDer>("--backbone-ca", self.backbone_ca.as_deref(), "certificate")?;
+        check_pem::<CertificateDer>("--backbone-cert", self.backbone_cert.as_deref(), "certificate")?;
+        check_pem::<PrivateKeyDer>("--backbone-key", self.backbone_key.as_deref(), "private key")?;
+        let credentials = self.backbone_credentials.as_deref().map(text::read).transpose();
         let servers = self.backbone.iter().map(|Url(url)| url.parse()).collect::<anyhow::Result<_>>();
         Ok(Access {
             servers: servers.context("invalid value for --backbone (RINGFAN_BACKBONE)")?,
-            credentials: self.backbone_credentials.as_deref().map(text::read).transpose()?,
+            credentials: credentials.context("--backbone-credentials")?,
             authority: self.backbone_ca.clone(),
             certificate_and_key: self.backbone_cert.clone().zip(self.backbone_key.clone()),
         })
     }
+}
+
+/// The NATS client reads the file itself, at each connection. A fault is better found now.
+fn check_pem<T: PemObject>(flag: &'static str, path: Option<&Path>, wanted: &str) -> anyhow::Result<()> {
+    let Some(path) = path else { return Ok(()) };
+    let (text, name) = (text::read(path).context(flag)?, path.display());
+    ensure!(T::from_pem_slice(text.as_bytes()).is_ok(), "{flag}: {name} holds no PEM {wanted}");
+    ensure!(T::from_pem_file(path).is_ok(), "{flag}: save {name} as ASCII, with no byte-order mark");
+    Ok(())
 }

@@ -15,7 +15,7 @@ mod security;
 pub mod text;
 pub mod values;
 
-pub use assembly::{Assembly, SideJob, SideTask};
+pub use assembly::{Assembly, Effective, SideJob, SideTask};
 
 use std::ffi::OsString;
 use std::sync::Arc;
@@ -104,6 +104,7 @@ impl Knobs {
             gates: Default::default(),
             services: Vec::new(),
             side_tasks: Vec::new(),
+            effective: Vec::new(),
         };
         anyhow::ensure!(
             assembly.runs(Kind::Astron) || !self.astron.has_parent(),

@@ -30,7 +30,8 @@ impl Knobs {
     pub fn assemble(&self, assembly: &mut Assembly) -> anyhow::Result<()> {
         let role = self.msglen.clone().unwrap_or(Address::loopback(PORT)).to_listen();
         let setup = assembly.setup(Kind::MsgLen);
-        let route_cache = self.msglen_route_cache.min(assembly.memory_limit / 16 / setup.reactors);
+        let share = assembly.memory_limit / 16 / setup.reactors;
+        let route_cache = assembly.cap("msglen-route-cache", self.msglen_route_cache, share);
         let settings = msglen::Settings { max_meta: self.msglen_max_meta, route_cache };
         assembly.services.push(msglen::service(setup, settings, vec![Endpoint { name: "msglen", role }]));
         Ok(())

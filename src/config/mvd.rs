@@ -63,7 +63,7 @@ impl Knobs {
             is_strict: self.mvd_strict,
             heartbeat: Some(self.mvd_heartbeat).filter(|period| !period.is_zero()),
             // A full store must leave room for the requests that read it.
-            store_limit: self.mvd_store_limit.min(assembly.memory_limit / 4),
+            store_limit: assembly.cap("mvd-store-limit", self.mvd_store_limit, assembly.memory_limit / 4),
         };
         let endpoints = vec![Endpoint { name: "mvd", role }];
         assembly.services.push(mvd::service(assembly.setup(Kind::Mvd), settings, endpoints));

@@ -1,5 +1,6 @@
 //! The forms that a knob's value can take.
 
+use std::fmt;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
@@ -7,6 +8,8 @@ use crate::protocol::Role;
 
 /// The longest time that a knob takes. It keeps every deadline far from overflow.
 const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
+
+const MAX_PATTERN: usize = 1024;
 
 /// A number of bytes: `4096`, `64KiB`, `1.5 GB`. `K`, `M` and `G` alone are binary.
 pub fn size(text: &str) -> Result<usize, String> {
@@ -26,6 +29,13 @@ pub fn size(text: &str) -> Result<usize, String> {
         Ok(bytes) if unit > 0 && bytes < (1u64 << 48) as f64 => Ok(bytes as usize),
         _ => Err("expected a size such as 4096, 64KiB or 1GiB".into()),
     }
+}
+
+/// A [`size`] in the largest unit that holds it exactly.
+pub fn show_size(bytes: usize) -> String {
+    let mut units = [(30, "GiB"), (20, "MiB"), (10, "KiB")].into_iter();
+    let exact = units.find(|&(shift, _)| bytes > 0 && bytes.trailing_zeros() >= shift);
+    exact.map_or(bytes.to_string(), |(shift, unit)| format!("{}{unit}", bytes >> shift))
 }
 
 /// A [`size`] from `LEAST` to `MOST` bytes.
@@ -66,6 +76,23 @@ pub fn switch(text: &str) -> Result<bool, String> {
         "false" | "0" | "off" | "no" => Ok(false),
         _ => Err("expected true, false, 1, 0, on, off, yes or no".into()),
     }
+}
+
+/// A topic pattern. A slip in one would otherwise just match nothing.
+pub fn pattern(text: &str) -> Result<String, String> {
+    let text = text.trim();
+    if text.len() > MAX_PATTERN {
+        return Err(format!("a pattern is at most {MAX_PATTERN} bytes"));
+    }
+    for word in text.split('.') {
+        if word.is_empty() {
+            return Err("expected words joined by single dots, such as astron.# or amqp.alerts.*".into());
+        }
+        if word == ">" || (word.contains(['*', '#']) && word.len() > 1) {
+            return Err(format!("{word:?} is not a wildcard: * stands for one whole word, and # for any number"));
+        }
+    }
+    Ok(text.into())
 }
 
 /// CPU numbers and ranges: `0-3,8`.
@@ -109,6 +136,15 @@ impl Address {
 
     pub fn to_dial(&self) -> Role {
         Role::Dial { host: self.host.clone(), addresses: self.resolved.clone() }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.host.parse::<IpAddr>() {
+            Ok(_) => self.first().fmt(f),
+            Err(_) => write!(f, "{}:{}", self.host, self.first().port()),
+        }
     }
 }
 

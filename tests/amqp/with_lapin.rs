@@ -33,7 +33,9 @@ impl Client {
 
     async fn declare(&self, name: &str, arguments: &[(&str, AMQPValue)]) -> lapin::Result<lapin::Queue> {
         let mut table = FieldTable::default();
-        arguments.iter().for_each(|(name, value)| table.insert((*name).into(), value.clone()));
+        for (name, value) in arguments {
+ table.insert((*name).into(), value.clone());
+}
         self.channel.queue_declare(name.into(), QueueDeclareOptions::default(), table).await
     }
 

@@ -84,17 +84,40 @@ fn names_with_dots_and_wildcards_are_escaped_reversibly() {
 
 #[test]
 fn what_the_target_cannot_hold_is_counted_and_logged() {
-    let server = relay(4, "--import astron.#");
-    let (mut native, mut outsider) = (Protocol::Astron.subscriber(&server, 5), Client::connect(&server));
-    for (topic, length, event) in
-        [("astron.5", 70_000, "too_long"), ("astron.five", 1, "illegal_name"), ("astron.1", 1, "control_channel")]
-    {
-        outsider.publish(topic, vec![0; length]);
-        assert!(server.await_log(event).contains(topic));
+    use Protocol::{Amqp, Astron, Magi, Mvd};
+    let long_name = format!("amqp.alerts.{}", "k".repeat(256));
+    for (target, meta, length, event) in [
+        (Astron, json!({"topic": "astron.5"}), 70_000, "too_long"),
+        (Astron, json!({"topic": "astron.five"}), 1, "illegal_name"),
+        (Astron, json!({"topic": "astron.1"}), 1, "control_channel"),
+        (Amqp, json!({"topic": long_name}), 1, "illegal_name"),
+        (Mvd, json!({"topic": "mvd.s5.3"}), 1, "control_tag"),
+        (Mvd, json!({"topic": "mvd.s@5.1000"}), 1, "illegal_name"),
+        (Magi, json!({"topic": "magi.group.g5.more"}), 1, "illegal_name"),
+        (Magi, json!({"topic": "magi.group.g5", "dock": "__GROUPS__"}), 1, "routing_dock"),
+        (Magi, json!({"topic": "magi.group.g5", "docks": ["a", "__NODES__"]}), 1, "routing_dock"),
+        (Magi, json!({"topic": "magi.group.g5", "content_type": 7}), 1, "pickle"),
+        (Magi, json!({"topic": "magi.group.g5", "content_type": "application/x-Pickle"}), 1, "pickle"),
+    ] {
+        let server = relay(4, "--import #");
+        let (mut native, mut outsider) = (target.subscriber(&server, 5), Client::connect(&server));
+        outsider.send(meta.clone(), vec![0; length]);
+        assert!(server.await_log(event).contains(&meta["topic"].as_str().unwrap()[..8]));
         eventually(event, || (count(&server, event) == 1.0).then_some(()));
+        outsider.publish(&target.topic(5), "fits");
+        assert_eq!(native(), b"fits");
     }
-    outsider.publish("astron.5", "fits");
-    assert_eq!(native(), b"fits");
+}
+
+#[test]
+fn a_magi_node_is_reached_by_its_name() {
+    on_1_and_4_reactors(|reactors| {
+        let server = relay(reactors, "--route orders.*=magi.node.*");
+        let mut node = magi_member(&server, "g");
+        Client::connect(&server).send(json!({"topic": "orders.member-g", "dock": "kitchen"}), "soup");
+        let mut frames = std::iter::repeat_with(|| magi_receive(&mut node));
+        assert_eq!(frames.find(|(header, _)| contains(header, "kitchen")).unwrap().1, b"soup");
+    });
 }
 
 #[test]

@@ -10,4 +10,3 @@ mod format;
 mod peer;
 mod tokens;
 mod tools;
-#[path="../interop/msglen.rs"] mod py;

@@ -75,8 +75,8 @@ fn a_failure_is_one_line_and_exit_code_1() {
     let mut failures =
         vec![(start(&server, "pub a.* x"), "wildcard"), (start(&server, &oversized), "RINGFAN_MAX_FRAME")];
     for (process, _) in &mut failures {
- process.await_exit();
-}
+        process.await_exit();
+    }
     failures.push((start(&server, "sub t"), "closed the connection"));
     server.signal(rustix::process::Signal::TERM);
     for (mut process, cause) in failures {

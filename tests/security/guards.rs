@@ -86,7 +86,7 @@ fn the_admin_port_speaks_tls_and_can_demand_a_certificate() {
 fn a_listener_without_a_login_draws_a_warning_beyond_loopback() {
     let authority = Authority::new();
     let certified = format!("{} --tls-client-ca {}", authority.flags(), authority.path("ca.pem"));
-    for listener in ["astron", "admin"] {
+    for listener in ["astron", "mvd", "magi", "msglen", "admin"] {
         let warns = |flags: &str| {
             let (code, log) = check(&format!("--{listener} {flags}"));
             assert_eq!(code, 0, "{log}");
@@ -103,7 +103,14 @@ fn a_mistake_is_one_line_that_names_it() {
     let [cert, key, ca, missing] = ["cert.pem", "key.pem", "ca.pem", "missing.pem"].map(|file| files.path(file));
     let locked = files.write("locked.pem", &files.read("key.pem").replace("PRIVATE", "ENCRYPTED PRIVATE"));
     let cut = files.write("cut.pem", &files.read("cert.pem")[..200]);
+    let slip = files.write("slip.toml", "[[token]]\nname = 'a'\ntoken = 'b'\npublish = ['lab.>']");
+    let marked = files.write("marked.pem", &format!("\u{feff}{}", files.read("ca.pem")));
+    let backbone = "--backbone 127.0.0.1:1";
     for (flags, cause) in [
+        (format!("--credentials {slip}"), "`publish` of \"a\": \">\" is not a wildcard"),
+        (format!("{backbone} --backbone-ca {marked}"), "no byte-order mark"),
+        (format!("{backbone} --backbone-cert {cert} --backbone-key {cert}"), "holds no PEM private key"),
+        (format!("{backbone} --backbone-credentials {missing}"), "--backbone-credentials: cannot read"),
         (format!("--tls-cert {cert} --tls-key {missing}"), "--tls-key: cannot read"),
         (format!("--tls-cert {cert}"), "holds no PEM private key"),
         (format!("--tls-cert {key} --tls-key {cert}"), "holds no PEM certificate"),

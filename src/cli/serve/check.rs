@@ -6,14 +6,13 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches};
 
 use crate::cli::environment;
-use crate::config::{Assembly, variable};
+use crate::config::{Assembly, values, variable};
 use crate::protocol::{Endpoint, Role};
-use crate::security::Policy;
 
 pub fn report(matches: &ArgMatches, assembly: &Assembly) -> String {
     let knobs = environment::knobs();
     let settings = knobs.iter().filter(|knob| knob.get_id() != "check").map(|knob| setting(knob, matches, assembly));
-    let endpoints = assembly.endpoints().map(|endpoint| describe(endpoint, &assembly.security.policy));
+    let endpoints = assembly.endpoints().map(|endpoint| describe(endpoint, assembly));
     format!(
         "{}\n{}",
         table(["SETTING", "VALUE", "SOURCE"], settings),
@@ -23,15 +22,16 @@ pub fn report(matches: &ArgMatches, assembly: &Assembly) -> String {
 
 fn setting(knob: &Arg, matches: &ArgMatches, assembly: &Assembly) -> [String; 3] {
     let (id, flag) = (knob.get_id().as_str(), knob.get_long().unwrap_or_default());
+    let effective = assembly.effective(flag);
     let source = match matches.value_source(id) {
         Some(ValueSource::CommandLine) => "flag",
         Some(ValueSource::EnvVariable) => "variable",
+        _ if effective.is_some_and(|effective| effective.is_from_file) => "file",
         _ => "default",
     };
-    let given = matches
-        .get_raw(id)
-        .map(|values| values.map(|value| environment::redact(&value.to_string_lossy())).collect::<Vec<_>>().join(","));
-    let value = match given.or_else(|| derived(flag, assembly)) {
+    let given =
+        matches.get_raw(id).map(|values| values.map(|value| value.to_string_lossy()).collect::<Vec<_>>().join(","));
+    let value = match effective.map(|effective| effective.value.clone()).or(given).or_else(|| derived(flag, assembly)) {
         Some(value) if flag == "spin-us" && value != "0" && assembly.driver.spin.is_zero() => {
             format!("0 (not {value})")
         }
@@ -51,7 +51,7 @@ fn derived(flag: &str, assembly: &Assembly) -> Option<String> {
             cpus.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
         }
         "ring-depth" => assembly.driver.ring.depth.to_string(),
-        "memory-limit" => format!("{}MiB", assembly.memory_limit >> 20),
+        "memory-limit" => values::show_size(assembly.memory_limit),
         "tls" => policy.encrypted.join(","),
         "tls-client-auth" => policy.certified.join(","),
         "tls-key" => policy.certificates.identity.as_ref()?.1.display().to_string(),
@@ -63,7 +63,8 @@ fn derived(flag: &str, assembly: &Assembly) -> Option<String> {
     Some(value).filter(|value| !value.is_empty())
 }
 
-fn describe(&Endpoint { name, ref role }: &Endpoint, policy: &Policy) -> [String; 3] {
+fn describe(&Endpoint { name, ref role }: &Endpoint, assembly: &Assembly) -> [String; 3] {
+    let policy = &assembly.security.policy;
     let is_listed = policy.allow.restricts(name);
     let (address, guards) = match role {
         Role::Listen(address) => {
@@ -73,7 +74,11 @@ fn describe(&Endpoint { name, ref role }: &Endpoint, policy: &Policy) -> [String
             let port = addresses.first().map_or(0, std::net::SocketAddr::port);
             (format!("dial {host} port {port}"), [policy.encrypts_link(name), false, false])
         }
-        Role::Datagram { bind, .. } => (format!("udp {bind}"), [false, false, is_listed]),
+        // Where the knob names a target, the socket only sends, and its own address tells nothing.
+        Role::Datagram { bind, multicast } => match assembly.effective(name).filter(|_| multicast.is_none()) {
+            Some(target) => (format!("udp to {}", target.value), [false; 3]),
+            None => (format!("udp {bind}"), [false, false, is_listed]),
+        },
     };
     let names = ["TLS", "client certificates", "allow-list"].into_iter().zip(guards);
     let guards: Vec<_> = names.filter_map(|(name, is_on)| is_on.then_some(name)).collect();

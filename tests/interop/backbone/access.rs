@@ -59,4 +59,8 @@ fn tls_checks_both_ends() {
     check_admitted(&format!("{flags} --backbone-ca {room}/ca"));
     let doubter = start_relay(1, &format!("{flags} --backbone-ca {room}/stranger"));
     assert!(doubter.await_log("backbone_dial_failed").contains("certificate"));
+
+    let plain = Node::start("");
+    let wary = start_relay(1, &format!("--backbone {} --backbone-ca {room}/ca", plain.url()));
+    assert!(wary.await_log("backbone_dial_failed").contains("TLS"));
 }
