@@ -19,6 +19,7 @@ mod ring;
 mod routing;
 mod security;
 #[cfg(any(test, feature = "internals"))]
+#[cfg_attr(not(test), allow(dead_code, reason = "benchmarks and fuzz targets use only part of it"))]
 mod sim;
 
 #[doc(hidden)]
@@ -31,5 +32,5 @@ pub use relay::Relay;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::sim::{fuzz, workloads};
+    pub use crate::sim::{fuzz, fuzz_datagrams, workloads};
 }

@@ -67,6 +67,12 @@ pub trait Protocol {
     /// Comes once for each `open`, whoever ended it, and after all its whole frames.
     fn closed(&mut self, host: &mut dyn Host, conn: ConnId, reason: Reason);
 
+    /// Takes one step in what a closed connection leaves to be done, and returns whether it was the
+    /// last. Steps follow `closed` under the same budgets and back-pressure as input.
+    fn see_off(&mut self, _host: &mut dyn Host, _conn: ConnId) -> bool {
+        true
+    }
+
     /// `cause` is the connection whose input led to the letter, or [`ConnId::NOBODY`].
     fn mail(&mut self, host: &mut dyn Host, cause: ConnId, letter: Letter<'_>);
 

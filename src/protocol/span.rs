@@ -28,10 +28,6 @@ impl<'a> Span<'a> {
     pub fn share(self) -> Option<Bytes> {
         self.buffer.map(|buffer| buffer.slice_ref(self.bytes))
     }
-
-    pub fn is_shareable(self) -> bool {
-        self.buffer.is_some()
-    }
 }
 
 impl Deref for Span<'_> {

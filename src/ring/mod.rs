@@ -44,6 +44,4 @@ pub struct RingUsage {
     pub buffer_shortages: u64,
     /// Receive buffers that something still refers to.
     pub buffers_lent: usize,
-    /// Sockets that are open or closing.
-    pub sockets: usize,
 }

@@ -67,15 +67,6 @@ impl Parcel {
     pub fn slices(&self) -> impl Iterator<Item = &[u8]> {
         self.pieces().map(|(slice, _)| slice)
     }
-
-    /// As [`Self::slices`], without the first `skip` bytes.
-    pub fn slices_after(&self, mut skip: usize) -> impl Iterator<Item = &[u8]> {
-        self.slices().filter_map(move |slice| {
-            let skipped = skip.min(slice.len());
-            skip -= skipped;
-            (skipped < slice.len()).then(|| &slice[skipped..])
-        })
-    }
 }
 
 #[cfg(test)]
@@ -83,7 +74,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn scraps_and_runs_keep_their_order_from_any_offset() {
+    fn scraps_and_runs_keep_their_order() {
         let mut parcel = Parcel::default();
         parcel.share(Bytes::from_static(b"ab"));
         parcel.copy(b"c");
@@ -92,10 +83,7 @@ mod tests {
         parcel.share(Bytes::from_static(b"g"));
         parcel.copy(b"h");
         assert_eq!(parcel.slices().count(), 5);
-        for skip in 0..=8 {
-            let rest: Vec<u8> = parcel.slices_after(skip).flatten().copied().collect();
-            assert_eq!(rest, b"abcdefgh"[skip..]);
-        }
+        assert!(parcel.slices().flatten().eq(b"abcdefgh"));
     }
 
     #[test]

@@ -65,7 +65,8 @@ impl Queue {
     /// Queues a request, submitting what is there first if the queue is full.
     ///
     /// # Safety
-    /// Memory and descriptors that `entry` names must stay valid until its last completion.
+    /// Memory that `entry` names must stay valid until its last completion, and a descriptor until
+    /// its last result.
     pub unsafe fn push(&mut self, entry: &squeue::Entry) {
         self.in_flight += 1;
         // SAFETY: the caller's promise.

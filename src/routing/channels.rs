@@ -111,6 +111,7 @@ impl<C: Channel> ChannelIndex<C> {
                 subscribers.remove();
             }
             self.interest.remove(Address::Single(channel));
+            self.interest.note_narrowed(conn);
         }
     }
 
@@ -147,6 +148,7 @@ impl<C: Channel> ChannelIndex<C> {
         }
         self.interest.remove(Address::<C>::Level(level));
         self.interest.remove(Address::<C>::AnyRange);
+        self.interest.note_narrowed(conn);
     }
 
     /// This reactor's subscribers to any of `channels`, each once.
@@ -165,14 +167,55 @@ impl<C: Channel> ChannelIndex<C> {
             if let Some(subscribers) = self.singles.get(&channel) {
                 scratch.add_all(subscribers);
             }
-            let filed = each_level(self.levels_here).filter_map(|level| self.ranges.get(&block(level, channel)));
-            for &(conn, low, high) in filed.flatten() {
-                if low <= channel && channel <= high {
+            self.ranges_over(channel).for_each(|(_, conn)| scratch.add(conn));
+        }
+        scratch
+    }
+
+    /// As [`Self::local`], for mail that was routed `as_of` another index's [`Self::version`].
+    #[inline]
+    pub fn local_as_of<'a>(
+        &'a self,
+        as_of: u64,
+        channels: impl ExactSizeIterator<Item = C>,
+        scratch: &'a mut Receivers,
+    ) -> &'a [ConnId] {
+        if !self.interest.has_newer_than(as_of) {
+            return self.local(channels, scratch);
+        }
+        scratch.clear();
+        for channel in channels {
+            if let Some(subscribers) = self.singles.get(&channel)
+                && self.interest.since(Address::Single(channel)) <= as_of
+            {
+                scratch.add_all(subscribers);
+            }
+            for (level, conn) in self.ranges_over(channel) {
+                let addresses = [Address::Block(block(level, channel)), Address::Level(level), Address::AnyRange];
+                if addresses.into_iter().all(|address| self.interest.admits(conn, self.interest.since(address), as_of))
+                {
                     scratch.add(conn);
                 }
             }
         }
         scratch
+    }
+
+    /// The level and holder of each range that has `channel`.
+    #[inline]
+    fn ranges_over(&self, channel: C) -> impl Iterator<Item = (u8, ConnId)> {
+        each_level(self.levels_here).flat_map(move |level| {
+            let filed = self.ranges.get(&block(level, channel)).into_iter().flatten();
+            filed
+                .filter(move |&&(_, low, high)| low <= channel && channel <= high)
+                .map(move |&(conn, ..)| (level, conn))
+        })
+    }
+
+    /// The snapshot's version at the last [`Self::elsewhere`].
+    #[inline]
+    pub fn version(&self) -> u64 {
+        self.version_seen
     }
 
     /// Every other reactor with a subscriber to any of `channels`, and now and then some without.

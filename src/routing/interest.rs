@@ -9,7 +9,7 @@ use crossbeam::utils::CachePadded;
 use foldhash::HashMap;
 use foldhash::quality::RandomState;
 
-use super::{ReactorId, ReactorSet, Reading, SharedMap};
+use super::{ConnId, ReactorId, ReactorSet, Reading, SharedMap};
 
 /// Five entries a shard at 300,000 addresses, in half a megabyte.
 const SHARDS: usize = 1 << 16;
@@ -34,20 +34,43 @@ impl InterestTable {
             everyone: ReactorSet::first(reactors),
         })
     }
+
+    /// Returns the version that has the change.
+    fn publish(&self, key: u64, change: impl Fn(ReactorSet) -> ReactorSet) -> u64 {
+        self.reactors.update(&key, |reactors| {
+            Some(change(reactors.copied().unwrap_or_default())).filter(|reactors| !reactors.is_empty())
+        });
+        self.changes.fetch_add(1, Ordering::AcqRel) + 1
+    }
 }
 
 /// One reactor's view of an [`InterestTable`]. It counts its own subscribers, and touches the
 /// table only for an address's first and last.
+///
+/// Mail that was routed before a subscription went live is only a sample of its time: whatever
+/// others here wanted. Giving it to the newcomer would leave gaps. So mail carries the version at
+/// which it was routed, and a subscription takes only what is no older than itself.
 pub struct Interest {
     table: Arc<InterestTable>,
     me: ReactorId,
     everyone_else: ReactorSet,
-    subscribers: HashMap<u64, u32>,
+    wanted: HashMap<u64, Wanted>,
+    /// The latest of all `since`.
+    newest: u64,
+    /// By slot, the version when that connection last dropped a subscription.
+    narrowed: Vec<u64>,
+}
+
+struct Wanted {
+    subscribers: u32,
+    /// The version from which every lookup finds this reactor.
+    since: u64,
 }
 
 impl Interest {
     pub fn new(table: Arc<InterestTable>, me: ReactorId) -> Self {
-        Self { everyone_else: table.everyone.without(me), table, me, subscribers: HashMap::default() }
+        let everyone_else = table.everyone.without(me);
+        Self { table, me, everyone_else, wanted: HashMap::default(), newest: 0, narrowed: Vec::new() }
     }
 
     /// Live on every reactor by the time it returns.
@@ -56,22 +79,46 @@ impl Interest {
             return;
         }
         let key = self.table.hasher.hash_one(address);
-        let count = self.subscribers.entry(key).or_insert(0);
-        *count += 1;
-        if *count == 1 {
-            self.publish(key, ReactorSet::with);
-        }
+        let wanted = self.wanted.entry(key).or_insert_with(|| {
+            self.newest = self.table.publish(key, |reactors| reactors.with(self.me));
+            Wanted { subscribers: 0, since: self.newest }
+        });
+        wanted.subscribers += 1;
     }
 
     pub fn remove(&mut self, address: impl Hash) {
         let key = self.table.hasher.hash_one(address);
-        if let Entry::Occupied(mut count) = self.subscribers.entry(key) {
-            *count.get_mut() -= 1;
-            if *count.get() == 0 {
-                count.remove();
-                self.publish(key, ReactorSet::without);
+        if let Entry::Occupied(mut wanted) = self.wanted.entry(key) {
+            wanted.get_mut().subscribers -= 1;
+            if wanted.get().subscribers == 0 {
+                wanted.remove();
+                self.table.publish(key, |reactors| reactors.without(self.me));
             }
         }
+    }
+
+    /// The version from which mail for `address` is complete.
+    pub fn since(&self, address: impl Hash) -> u64 {
+        self.wanted.get(&self.table.hasher.hash_one(address)).map_or(0, |wanted| wanted.since)
+    }
+
+    /// Whether any subscription here is too new for mail that was routed `as_of` that version.
+    #[inline]
+    pub fn has_newer_than(&self, as_of: u64) -> bool {
+        self.newest > as_of
+    }
+
+    /// `conn` has dropped a subscription that its others may overlap, and so have taken over from.
+    pub fn note_narrowed(&mut self, conn: ConnId) {
+        if self.narrowed.len() <= conn.slot() {
+            self.narrowed.resize(conn.slot() + 1, 0);
+        }
+        self.narrowed[conn.slot()] = self.version();
+    }
+
+    /// Whether a subscription of `conn`'s that can overlap others takes mail of that version.
+    pub fn admits(&self, conn: ConnId, since: u64, as_of: u64) -> bool {
+        since <= as_of || self.narrowed.get(conn.slot()).is_some_and(|&narrowed| since <= narrowed)
     }
 
     /// A lone reactor has nobody to tell or to ask.
@@ -106,13 +153,5 @@ impl Interest {
     #[inline]
     pub fn version(&self) -> u64 {
         self.table.changes.load(Ordering::Acquire)
-    }
-
-    fn publish(&self, key: u64, change: fn(ReactorSet, ReactorId) -> ReactorSet) {
-        self.table.reactors.update(&key, |reactors| {
-            let reactors = change(reactors.copied().unwrap_or_default(), self.me);
-            (!reactors.is_empty()).then_some(reactors)
-        });
-        self.table.changes.fetch_add(1, Ordering::AcqRel);
     }
 }

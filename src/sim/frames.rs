@@ -21,6 +21,10 @@ pub fn subscribe(channel: u64) -> Vec<u8> {
     control(9000, &[channel])
 }
 
+pub fn add_post_remove(key: u64, data_frame: &[u8]) -> Vec<u8> {
+    frame(&[&control(9010, &[key])[2..], data_frame].concat())
+}
+
 pub fn unsubscribe(channel: u64) -> Vec<u8> {
     control(9001, &[channel])
 }

@@ -13,12 +13,8 @@ pub fn fuzz(flags: &str, endpoint: &str, greeting: &[u8], input: &[u8]) {
     let mut sim = Sim::new(input.len() as u64, 2, &format!("--memory-limit 64MiB --max-frame 1MiB {flags}"));
     let clients = [0, 1, 2].map(|reactor| sim.connect(endpoint, reactor));
     clients.iter().for_each(|&client| sim.write(client, greeting));
-    let mut rest = Some(input);
-    for &client in clients.iter().cycle() {
-        let Some(speech) = rest else { break };
-        let end = speech.windows(NEXT_CLIENT.len()).position(|window| window == NEXT_CLIENT);
-        sim.write(client, &speech[..end.unwrap_or(speech.len())]);
-        rest = end.map(|end| &speech[end + NEXT_CLIENT.len()..]);
+    for (speech, &client) in speeches(input).zip(clients.iter().cycle()) {
+        sim.write(client, speech);
         sim.settle();
     }
     sim.advance(Duration::from_millis(100));
@@ -29,4 +25,30 @@ pub fn fuzz(flags: &str, endpoint: &str, greeting: &[u8], input: &[u8]) {
     }
     sim.settle();
     assert_eq!(sim.memory().queued, 0);
+}
+
+/// Plays `input` into a datagram socket from three senders in turn. Nothing may panic.
+#[cfg(feature = "internals")]
+pub fn fuzz_datagrams(flags: &str, endpoint: &str, input: &[u8]) {
+    let mut sim = Sim::new(input.len() as u64, 1, &format!("--memory-limit 64MiB --max-frame 4KiB {flags}"));
+    for (datagram, sender) in speeches(input).zip([1, 1, 2, 1, 3].into_iter().cycle()) {
+        sim.send_datagram(endpoint, ([10, 0, 0, sender], 1).into(), datagram);
+        sim.skip(Duration::from_millis(100));
+        sim.settle();
+    }
+    for _ in 0..8 {
+        sim.skip(Duration::from_secs(20));
+        sim.settle();
+    }
+    assert!(sim.memory().stored < 1 << 20);
+}
+
+fn speeches(input: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut rest = Some(input);
+    std::iter::from_fn(move || {
+        let speech = rest?;
+        let end = speech.windows(NEXT_CLIENT.len()).position(|window| window == NEXT_CLIENT);
+        rest = end.map(|end| &speech[end + NEXT_CLIENT.len()..]);
+        Some(&speech[..end.unwrap_or(speech.len())])
+    })
 }

@@ -13,6 +13,8 @@ mod socket;
 mod tests;
 
 pub use fuzzing::fuzz;
+#[cfg(feature = "internals")]
+pub use fuzzing::fuzz_datagrams;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;

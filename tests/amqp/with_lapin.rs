@@ -34,8 +34,8 @@ impl Client {
     async fn declare(&self, name: &str, arguments: &[(&str, AMQPValue)]) -> lapin::Result<lapin::Queue> {
         let mut table = FieldTable::default();
         for (name, value) in arguments {
- table.insert((*name).into(), value.clone());
-}
+            table.insert((*name).into(), value.clone());
+        }
         self.channel.queue_declare(name.into(), QueueDeclareOptions::default(), table).await
     }
 

@@ -40,6 +40,17 @@ fn a_signal_delivers_what_was_taken_and_exits_0() {
 }
 
 #[test]
+fn a_reader_that_pauses_and_then_writes_loses_nothing_to_a_shutdown() {
+    let traffic = traffic(9, &[8000], MIB / 2);
+    let (mut server, mut subscriber) = backlogged(1, "--shutdown-deadline 60s --send-buffer 2MiB", &traffic);
+    server.signal(Signal::TERM);
+    thread::sleep(Duration::from_millis(500));
+    send(&subscriber, &data(&[8], b"late"));
+    assert!(read_to_close(&mut subscriber) == (traffic, Ending::Finish));
+    assert_eq!(server.await_exit().code(), Some(0));
+}
+
+#[test]
 fn a_reader_that_misses_the_shutdown_deadline_is_reset() {
     on_1_and_4_reactors(|reactors| {
         let (mut server, mut subscriber) =

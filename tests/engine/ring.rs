@@ -3,8 +3,8 @@
 use std::thread;
 
 use crate::common::astron::{Participant, data};
-use crate::common::on_1_and_4_reactors;
-use crate::{MIB, expect, relay, send, traffic};
+use crate::common::{eventually, on_1_and_4_reactors};
+use crate::{MIB, descriptors, expect, relay, send, traffic};
 
 /// Each of `groups` publishers floods three subscribers of its own, all at once.
 fn everything_arrives(flags: &str, groups: u64, bytes: usize) {
@@ -52,6 +52,16 @@ fn with_a_write_budget_that_always_runs_out() {
 #[test]
 fn with_zero_copy_sends() {
     everything_arrives("--zero-copy-threshold 1KiB --buffer-count 2", 2, 4 * MIB);
+}
+
+#[test]
+fn a_zero_copy_send_that_is_never_read_does_not_keep_its_socket_open() {
+    let server = relay(1, "--zero-copy-threshold 1 --max-pending 64KiB --slow-policy close");
+    let before = descriptors(&server);
+    let _stuck = Participant::subscribed(&server, &[9]);
+    send(&server.connect("astron"), &traffic(9, &[4000], 16 * MIB));
+    server.await_log("slow_subscriber");
+    eventually("its descriptor to close", || (descriptors(&server) <= before).then_some(()));
 }
 
 #[test]

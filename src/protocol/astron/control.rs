@@ -90,26 +90,26 @@ pub fn account<C: Channel>(
     Ok(())
 }
 
-/// Withdraws a leaver's subscriptions from the parent and fires its post-removes, in astrond's order.
+/// Takes one step in withdrawing a leaver's subscriptions from the parent and firing its
+/// post-removes, in astrond's order. Returns whether none was left.
 pub fn see_off<C: Channel, const LENGTH: usize>(
     host: &mut dyn Host,
     router: &mut Router<C, LENGTH>,
-    participant: Participant<C>,
-) {
+    participant: &mut Participant<C>,
+) -> bool {
     let conn = participant.conn;
-    for &channel in &participant.singles {
+    if let Some(channel) = participant.singles.pop_first() {
         router.report(host, conn, Control::RemoveChannel(channel));
-    }
-    for (low, high) in participant.ranges.iter() {
+    } else if let Some((low, high)) = participant.pop_range() {
         router.report(host, conn, Control::RemoveRange(low, high));
-    }
-    let onward = router.onward_from(conn);
-    for (key, frames) in participant.into_post_removes() {
-        for frame in frames {
-            if !router.route_one(host, conn, &frame, onward) {
-                host.warn("bad_post_remove", format_args!("dropped one from {conn}"));
-            }
+    } else if let Some((key, frame)) = participant.pop_post_remove() {
+        match frame {
+            None => router.report(host, conn, Control::ClearPostRemoves(key)),
+            Some(frame) if router.route_one(host, conn, &frame, router.onward_from(conn)) => {}
+            Some(_) => host.warn("bad_post_remove", format_args!("dropped one from {conn}")),
         }
-        router.report(host, conn, Control::ClearPostRemoves(key));
+    } else {
+        return true;
     }
+    false
 }

@@ -3,7 +3,7 @@
 use super::codec::{Body, Wire};
 use super::control::{self, Allowance, Fault};
 use super::participant::Participant;
-use super::router::{Onward, Router};
+use super::router::{FRESH, Onward, Router};
 use super::uplink::Severed;
 use super::{EVENT_LOGGER, PARENT, Settings, topics};
 use crate::protocol::{
@@ -53,7 +53,7 @@ impl<C: Channel, const LENGTH: usize> Director<C, LENGTH> {
             let body = if is_parent { Wire::<C, LENGTH>::body_from_above(body) } else { Wire::<C, LENGTH>::body(body) };
             consumed += match body {
                 Body::Data(recipients) => {
-                    let (run, frames) = self.router.deliver_run(host, conn, rest, length, recipients);
+                    let (run, frames) = self.router.deliver_run(host, (conn, FRESH), rest, length, recipients);
                     if IS_PLAIN {
                         self.router.forward_plainly(host, recipients, &run, &reading);
                     } else {
@@ -128,13 +128,23 @@ impl<C: Channel, const LENGTH: usize> Protocol for Director<C, LENGTH> {
         if let Some(uplink) = self.router.uplink.as_mut().filter(|uplink| uplink.is_link(conn)) {
             return uplink.disconnected(host, reason);
         }
-        let Some(participant) = self.participants.remove(conn) else { return };
-        host.unreserve(participant.reserved);
-        participant.unsubscribe(&mut self.router.index);
-        // At shutdown the parent is left its copies of the post-removes, to fire as the link ends.
-        if reason != Reason::SHUTDOWN {
-            control::see_off(host, &mut self.router, participant);
+        let Some(participant) = self.participants.get_mut(conn) else { return };
+        if reason == Reason::SHUTDOWN {
+            // The parent is left its copies of the post-removes, to fire as the link ends.
+            participant.forget(&mut self.router.index);
+        } else {
+            participant.unsubscribe(&mut self.router.index);
         }
+    }
+
+    fn see_off(&mut self, host: &mut dyn Host, conn: ConnId) -> bool {
+        let Some(participant) = self.participants.get_mut(conn) else { return true };
+        let is_done = control::see_off(host, &mut self.router, participant);
+        if is_done {
+            host.unreserve(participant.reserved);
+            self.participants.remove(conn);
+        }
+        is_done
     }
 
     fn mail(&mut self, host: &mut dyn Host, cause: ConnId, letter: Letter<'_>) {

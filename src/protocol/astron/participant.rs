@@ -1,6 +1,6 @@
 //! What one connection has asked the director to remember.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use crate::routing::{Change, Channel, ChannelIndex, ChannelSet, ConnId};
 
@@ -16,7 +16,7 @@ pub struct Participant<C> {
     pub singles: BTreeSet<C>,
     pub ranges: ChannelSet<C>,
     /// Whole frames by key, in the order added.
-    post_removes: BTreeMap<C, Vec<Vec<u8>>>,
+    post_removes: BTreeMap<C, VecDeque<Vec<u8>>>,
     post_remove_count: usize,
     post_remove_bytes: usize,
     /// How much of [`Self::footprint`] has been reserved.
@@ -89,7 +89,7 @@ impl<C: Channel> Participant<C> {
     pub fn add_post_remove(&mut self, key: C, frame: Vec<u8>) {
         self.post_remove_count += 1;
         self.post_remove_bytes += frame.len();
-        self.post_removes.entry(key).or_default().push(frame);
+        self.post_removes.entry(key).or_default().push_back(frame);
     }
 
     pub fn clear_post_removes(&mut self, key: C) {
@@ -111,9 +111,21 @@ impl<C: Channel> Participant<C> {
         *self = Self { name: self.name.take(), reserved: self.reserved, ..Self::new(self.conn) };
     }
 
-    /// The post-removes in order of key.
-    pub fn into_post_removes(self) -> BTreeMap<C, Vec<Vec<u8>>> {
-        self.post_removes
+    /// For a participant that is out of the index.
+    pub fn pop_range(&mut self) -> Option<(C, C)> {
+        let (low, high) = self.ranges.iter().next()?;
+        self.ranges.remove(low, high, drop);
+        Some((low, high))
+    }
+
+    /// The lowest key with its next frame, and after its last with none.
+    pub fn pop_post_remove(&mut self) -> Option<(C, Option<Vec<u8>>)> {
+        let mut frames = self.post_removes.first_entry()?;
+        let (key, frame) = (*frames.key(), frames.get_mut().pop_front());
+        if frame.is_none() {
+            frames.remove();
+        }
+        Some((key, frame))
     }
 
     /// Additions go first, so that other reactors never see a gap where a range is only reshaped.

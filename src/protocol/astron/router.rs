@@ -12,6 +12,12 @@ use crate::routing::{Channel, ChannelIndex, ConnId, Interest, ReactorId, Reading
 /// The most that one UDP packet holds.
 const MAX_EVENT: usize = 65_507;
 
+/// The version of frames that are routed where they were read: no subscription is newer.
+pub const FRESH: u64 = u64::MAX;
+
+/// A letter starts with the snapshot's version when it was routed, and its sender's epoch.
+const HEADER: usize = size_of::<u64>() + size_of::<Epoch>();
+
 /// Where a source's frames go besides to subscribers.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Onward {
@@ -25,7 +31,7 @@ pub struct Router<C, const LENGTH: usize> {
     max_frame: usize,
     gate: Arc<Gate>,
     is_first: bool,
-    /// The link that this reactor's participants rely on. It heads every letter; a root has none.
+    /// The link that this reactor's participants rely on. A root has none.
     pub epoch: Option<Epoch>,
     /// On the first reactor only.
     pub uplink: Option<Box<Uplink<C, LENGTH>>>,
@@ -69,14 +75,14 @@ impl<C: Channel, const LENGTH: usize> Router<C, LENGTH> {
     pub fn deliver_run<'a>(
         &mut self,
         host: &mut dyn Host,
-        sender: ConnId,
+        (sender, as_of): (ConnId, u64),
         input: Span<'a>,
         first_length: usize,
         recipients: &[u8],
     ) -> (Span<'a>, u32) {
         let (end, frames) = Wire::<C, LENGTH>::run(&input, first_length, recipients.len(), self.max_frame);
         let run = input.slice(..end);
-        let receivers = self.index.local(Wire::<C, LENGTH>::channels(recipients), &mut self.receivers);
+        let receivers = self.index.local_as_of(as_of, Wire::<C, LENGTH>::channels(recipients), &mut self.receivers);
         if !receivers.is_empty() {
             host.deliver(receivers, sender, run, frames);
         }
@@ -88,7 +94,7 @@ impl<C: Channel, const LENGTH: usize> Router<C, LENGTH> {
     pub fn forward_plainly(&mut self, host: &mut dyn Host, recipients: &[u8], run: &[u8], reading: &Reading) {
         let reactors = self.index.elsewhere(Wire::<C, LENGTH>::channels(recipients), reading);
         if !reactors.is_empty() {
-            host.post_frames(reactors, &[], run);
+            host.post_frames(reactors, &self.header(), run);
         }
     }
 
@@ -108,7 +114,7 @@ impl<C: Channel, const LENGTH: usize> Router<C, LENGTH> {
             reactors = reactors.with(ReactorId::FIRST);
         }
         if !reactors.is_empty() {
-            host.post_frames(reactors, self.header(), &run);
+            host.post_frames(reactors, &self.header(), &run);
         }
         if onward.to_bridge {
             topics::export::<C, LENGTH>(host, &self.gate, recipients, &run);
@@ -118,7 +124,7 @@ impl<C: Channel, const LENGTH: usize> Router<C, LENGTH> {
     /// Routes a frame that was stored or made here. Returns false if it is not a data frame.
     pub fn route_one(&mut self, host: &mut dyn Host, sender: ConnId, frame: &[u8], onward: Onward) -> bool {
         let Body::Data(recipients) = Wire::<C, LENGTH>::body(&frame[LENGTH..]) else { return false };
-        let run = self.deliver_run(host, sender, frame.into(), frame.len(), recipients);
+        let run = self.deliver_run(host, (sender, FRESH), frame.into(), frame.len(), recipients);
         self.forward(host, recipients, run, onward, &Reading::start());
         true
     }
@@ -140,8 +146,9 @@ impl<C: Channel, const LENGTH: usize> Router<C, LENGTH> {
 
     /// Takes frames from another reactor. All that reach the first were meant for the parent too.
     pub fn read_letter(&mut self, host: &mut dyn Host, cause: ConnId, letter: Span<'_>) {
-        let epoch = self.epoch.and(letter.first_chunk().copied().map(Epoch));
-        let mut rest = letter.slice(self.header().len()..);
+        let Some(&[version @ .., a, b, c, d]) = letter.first_chunk::<HEADER>() else { return };
+        let (as_of, epoch) = (u64::from_ne_bytes(version), self.epoch.and(Some(Epoch([a, b, c, d]))));
+        let mut rest = letter.slice(HEADER..);
         while let Some(length) = Wire::<C, LENGTH>::frame_length(&rest) {
             let body = &rest.bytes()[LENGTH..length];
             let body =
@@ -149,7 +156,7 @@ impl<C: Channel, const LENGTH: usize> Router<C, LENGTH> {
             let mut done = length;
             match body {
                 Body::Data(recipients) => {
-                    let (run, frames) = self.deliver_run(host, cause, rest, length, recipients);
+                    let (run, frames) = self.deliver_run(host, (cause, as_of), rest, length, recipients);
                     self.send_up(host, epoch, run, frames);
                     done = run.len();
                 }
@@ -160,8 +167,13 @@ impl<C: Channel, const LENGTH: usize> Router<C, LENGTH> {
         }
     }
 
-    fn header(&self) -> &[u8] {
-        self.epoch.as_ref().map_or(&[], |epoch| &epoch.0)
+    #[inline]
+    fn header(&self) -> [u8; HEADER] {
+        let mut header = [0; HEADER];
+        let (version, epoch) = header.split_at_mut(size_of::<u64>());
+        version.copy_from_slice(&self.index.version().to_ne_bytes());
+        epoch.copy_from_slice(&self.epoch.unwrap_or_default().0);
+        header
     }
 
     #[inline]
@@ -183,7 +195,7 @@ impl<C: Channel, const LENGTH: usize> Router<C, LENGTH> {
         }
         self.scratch.clear();
         Wire::<C, LENGTH>::put_control(&mut self.scratch, control);
-        host.post_frames(ReactorId::FIRST.into(), self.header(), &self.scratch);
+        host.post_frames(ReactorId::FIRST.into(), &self.header(), &self.scratch);
         // One of these can turn into a frame for every channel held, so they go one at a time.
         if matches!(control, Control::RemoveRange(..)) {
             host.hold(conn);

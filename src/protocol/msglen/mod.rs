@@ -7,6 +7,7 @@
 pub mod wire;
 
 mod cache;
+mod changes;
 mod commands;
 mod courier;
 mod fault;

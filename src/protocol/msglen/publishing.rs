@@ -9,7 +9,7 @@ use super::fault::Fault;
 use super::fields::Fields;
 use super::hub::Hub;
 use super::options::{OPTIONS, Options};
-use super::routes::{Memo, Raised, Route, Routes};
+use super::routes::{Audience, Memo, Raised, Route, Routes};
 use super::run::{Record, Run};
 use super::session::Session;
 use super::update::Update;
@@ -94,31 +94,32 @@ impl Hub {
     /// Sends a run to its subscribers on every reactor. For a group, the run must be one message.
     #[inline]
     pub fn dispatch(&mut self, host: &mut dyn Host, route: &Rc<Route>, run: Run<'_>, except: ConnId, scope: Scope<'_>) {
-        let elsewhere = self.subscriptions.refresh(route, &self.sessions);
+        let (as_of, elsewhere) = self.subscriptions.refresh(route, &self.sessions);
         if !matches!(scope, Scope::Group(_)) {
             self.deliver_ungrouped(host, route, run, except);
             if !elsewhere.is_empty() {
-                Record { member: ConnId::NOBODY, json: &route.json, run }.post(
-                    host,
-                    elsewhere,
-                    &mut self.courier.buffer,
-                );
+                let record = Record { member: ConnId::NOBODY, as_of, json: &route.json, run };
+                record.post(host, elsewhere, &mut self.courier.buffer);
             }
         }
         if scope != Scope::Ungrouped && !route.plan.borrow().groups.is_empty() {
-            self.deal(host, route, run, except, scope);
+            self.deal(host, route, (run, as_of), except, scope);
         }
     }
 
     /// Delivers here what another reactor dispatched.
     pub fn take_records(&mut self, host: &mut dyn Host, mut letter: Span<'_>) {
-        while let Some(Record { member, json, run }) = Record::take(&mut letter) {
+        while let Some(Record { member, as_of, json, run }) = Record::take(&mut letter) {
             let Some(route) = self.routes.route_for(json) else { continue };
             self.subscriptions.refresh(&route, &self.sessions);
-            if member == ConnId::NOBODY {
+            if member != ConnId::NOBODY {
+                self.deliver_to_member(host, &route, run, member, as_of);
+            } else if route.plan.borrow().since <= as_of {
                 self.deliver_ungrouped(host, &route, run, ConnId::NOBODY);
             } else {
-                self.deliver_to_member(host, &route, run, member);
+                for audience in self.subscriptions.audiences(&route, &self.sessions, as_of).0 {
+                    self.courier.deliver(host, &mut self.sessions, (&route, &audience), run, ConnId::NOBODY);
+                }
             }
             self.routes.settle(host);
         }
@@ -132,7 +133,14 @@ impl Hub {
     }
 
     /// Gives one message to one member of each group. A client that two groups choose gets it once.
-    fn deal(&mut self, host: &mut dyn Host, route: &Rc<Route>, run: Run<'_>, except: ConnId, scope: Scope<'_>) {
+    fn deal(
+        &mut self,
+        host: &mut dyn Host,
+        route: &Rc<Route>,
+        (run, as_of): (Run<'_>, u64),
+        except: ConnId,
+        scope: Scope<'_>,
+    ) {
         let plan = route.plan.borrow();
         let groups = plan.groups.iter().filter(|one| scope == Scope::Everyone || scope == Scope::Group(&one.group));
         let mut chosen: SmallVec<[ConnId; 8]> = groups.filter_map(|group| group.next(except)).collect();
@@ -140,17 +148,21 @@ impl Hub {
         chosen.dedup();
         for member in chosen {
             if member.reactor() == self.me {
-                self.deliver_to_member(host, route, run, member);
+                self.deliver_to_member(host, route, run, member, u64::MAX);
             } else {
-                Record { member, json: &route.json, run }.post(host, member.reactor().into(), &mut self.courier.buffer);
+                let record = Record { member, as_of, json: &route.json, run };
+                record.post(host, member.reactor().into(), &mut self.courier.buffer);
             }
         }
     }
 
-    fn deliver_to_member(&mut self, host: &mut dyn Host, route: &Rc<Route>, run: Run<'_>, member: ConnId) {
+    fn deliver_to_member(&mut self, host: &mut dyn Host, route: &Rc<Route>, run: Run<'_>, member: ConnId, as_of: u64) {
         let Some(session) = self.sessions.get(member) else { return host.count("group_member_gone", 1) };
-        let has_it_anyway =
-            route.plan.borrow().audiences.iter().any(|plain| plain.conns.binary_search(&member).is_ok());
+        let is_among =
+            |audiences: &[Audience]| audiences.iter().any(|plain| plain.conns.binary_search(&member).is_ok());
+        let plan = route.plan.borrow();
+        let has_it_anyway = is_among(&plan.audiences)
+            && (plan.since <= as_of || is_among(&self.subscriptions.audiences(route, &self.sessions, as_of).0));
         if !has_it_anyway {
             let mut audience = route.audience(session.style());
             audience.conns.push(member);

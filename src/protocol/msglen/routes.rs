@@ -47,7 +47,9 @@ pub struct Plan {
     pub version: u64,
     pub audiences: SmallVec<[Audience; 1]>,
     pub groups: Vec<Choice>,
-    /// The most that those two have taken.
+    /// The snapshot's version from which mail is complete for all of `audiences`.
+    pub since: u64,
+    /// The most that `audiences` and `groups` have taken.
     pub footprint: usize,
     /// The other reactors with subscribers outside groups, and the snapshot's version then.
     pub elsewhere: Option<(u64, ReactorSet)>,

@@ -72,6 +72,8 @@ impl<'a> Run<'a> {
 pub struct Record<'a> {
     /// The member that a queue group chose, or `NOBODY` for all subscribers outside groups.
     pub member: ConnId,
+    /// The snapshot's version when it was routed.
+    pub as_of: u64,
     /// Identifies the route.
     pub json: &'a [u8],
     pub run: Run<'a>,
@@ -81,8 +83,9 @@ impl<'a> Record<'a> {
     pub fn post(&self, host: &mut dyn Host, to: ReactorSet, scratch: &mut Vec<u8>) {
         let Run { first, rest, count, flags } = self.run;
         let numbers = [flags, count, self.json.len() as u32, first.len() as u32, rest.len() as u32];
-        let (member, numbers) = (self.member.to_bits().to_ne_bytes(), numbers.map(u32::to_ne_bytes));
-        let parts = [&member, numbers.as_flattened(), self.json, &first, &rest];
+        let (wide, numbers) =
+            ([self.member.to_bits(), self.as_of].map(u64::to_ne_bytes), numbers.map(u32::to_ne_bytes));
+        let parts = [wide.as_flattened(), numbers.as_flattened(), self.json, &first, &rest];
         if first.len() + rest.len() >= LARGE {
             return host.post(to, &parts);
         }
@@ -95,15 +98,21 @@ impl<'a> Record<'a> {
     #[inline]
     pub fn take(letter: &mut Span<'a>) -> Option<Self> {
         let (member, rest) = letter.bytes().split_first_chunk()?;
+        let (as_of, rest) = rest.split_first_chunk()?;
         let numbers = rest.as_chunks().0.first_chunk::<5>()?;
         let [flags, count, json, first, rest] = numbers.map(u32::from_ne_bytes);
-        *letter = letter.slice(size_of_val(member) + size_of_val(numbers)..);
+        *letter = letter.slice(size_of_val(member) + size_of_val(as_of) + size_of_val(numbers)..);
         let [json, first, rest] = [json, first, rest].map(|length| {
             let part = letter.slice(..length as usize);
             *letter = letter.slice(part.len()..);
             part
         });
         let member = ConnId::from_bits(u64::from_ne_bytes(*member));
-        Some(Self { member, json: json.bytes(), run: Run { first, rest, count, flags } })
+        Some(Self {
+            member,
+            as_of: u64::from_ne_bytes(*as_of),
+            json: json.bytes(),
+            run: Run { first, rest, count, flags },
+        })
     }
 }

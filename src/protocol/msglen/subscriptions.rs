@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
+use super::changes::Changes;
 use super::routes::{Audience, Plan, Route};
 use super::session::{Session, Sessions};
 use crate::protocol::{Crossing, Host, Kind};
@@ -33,6 +34,14 @@ pub enum Notice {
     Confirmed(ConnId),
 }
 
+/// The subscribers to one pattern, outside groups.
+#[derive(Default)]
+struct Plain {
+    conns: Subscribers,
+    /// See [`Interest::since`].
+    since: u64,
+}
+
 #[derive(Default)]
 struct Members {
     conns: Subscribers,
@@ -55,23 +64,22 @@ impl Choice {
 }
 
 pub struct Subscriptions {
-    plain: TopicIndex<Subscribers>,
+    plain: TopicIndex<Plain>,
     grouped: TopicIndex<BTreeMap<String, Members>>,
     interest: Interest,
     pub other_reactors: ReactorSet,
-    /// Moves whenever a plan may have gone out of date.
-    version: u64,
+    changes: Changes,
     walk: Walk,
 }
 
 impl Subscriptions {
     pub fn new(interest: Interest, other_reactors: ReactorSet) -> Self {
         let (plain, grouped) = Default::default();
-        Self { plain, grouped, interest, other_reactors, version: 1, walk: Walk::default() }
+        Self { plain, grouped, interest, other_reactors, changes: Changes::new(), walk: Walk::default() }
     }
 
     pub fn footprint(&self, Subscription { pattern, group }: &Subscription) -> usize {
-        let words = topic::words(pattern.as_bytes()).count() * TopicIndex::<Subscribers>::BYTES_PER_WORD;
+        let words = topic::words(pattern.as_bytes()).count() * TopicIndex::<Plain>::BYTES_PER_WORD;
         let one = SUBSCRIPTION_BYTES + words + 2 * pattern.len();
         group.as_ref().map_or(one, |group| (one + 2 * group.len()) * (1 + self.other_reactors.iter().count()))
     }
@@ -83,9 +91,11 @@ impl Subscriptions {
             self.join(conn, &subscription);
             host.post_value(self.other_reactors, Box::new(Notice::Joined(conn, subscription.clone())));
         } else {
-            self.plain.entry(pattern).insert(conn);
             self.interest.add(topic::literal_prefix(pattern));
-            self.outdate();
+            let plain = self.plain.entry(pattern);
+            plain.conns.insert(conn);
+            plain.since = self.interest.since(topic::literal_prefix(pattern));
+            self.changes.note(pattern);
         }
         host.pass(Kind::Bridge, Crossing::Subscribed { pattern: subscription.pattern, group: subscription.group });
     }
@@ -97,11 +107,12 @@ impl Subscriptions {
             self.leave(conn, &subscription);
             host.post_value(self.other_reactors, Box::new(Notice::Left(conn, subscription.clone())));
         } else {
-            if self.plain.get_mut(pattern).is_some_and(|conns| conns.remove(conn) && conns.is_empty()) {
+            if self.plain.get_mut(pattern).is_some_and(|plain| plain.conns.remove(conn) && plain.conns.is_empty()) {
                 self.plain.remove(pattern);
             }
             self.interest.remove(topic::literal_prefix(pattern));
-            self.outdate();
+            self.interest.note_narrowed(conn);
+            self.changes.note(pattern);
         }
         host.unreserve(self.footprint(&subscription));
         host.pass(Kind::Bridge, Crossing::Unsubscribed { pattern: subscription.pattern, group: subscription.group });
@@ -110,7 +121,7 @@ impl Subscriptions {
     pub fn join(&mut self, conn: ConnId, Subscription { pattern, group }: &Subscription) {
         let Some(group) = group else { return };
         self.grouped.entry(pattern.as_bytes()).entry(group.clone()).or_default().conns.insert(conn);
-        self.outdate();
+        self.changes.note(pattern.as_bytes());
     }
 
     pub fn leave(&mut self, conn: ConnId, Subscription { pattern, group }: &Subscription) {
@@ -121,40 +132,40 @@ impl Subscriptions {
         if groups.is_empty() {
             self.grouped.remove(pattern.as_bytes());
         }
-        self.outdate();
+        self.changes.note(pattern.as_bytes());
     }
 
     /// The client's style may have changed.
     pub fn restyle(&mut self, session: &Session) {
         if !session.subscriptions.is_empty() {
-            self.outdate();
+            self.changes.note(b"#");
         }
     }
 
-    fn outdate(&mut self) {
-        self.version += 1;
-    }
-
-    /// Brings the route's plan up to date, and returns the other reactors that want it.
+    /// Brings the route's plan up to date, and returns the other reactors that want it, as of a
+    /// version of the snapshot.
     #[inline]
-    pub fn refresh(&mut self, route: &Route, sessions: &Sessions) -> ReactorSet {
+    pub fn refresh(&mut self, route: &Route, sessions: &Sessions) -> (u64, ReactorSet) {
         let plan = &mut *route.plan.borrow_mut();
-        if plan.version != self.version {
+        if plan.version != self.changes.version() {
             self.replan(plan, route, sessions);
         }
         if self.interest.is_solitary() {
-            return ReactorSet::EMPTY;
+            return (0, ReactorSet::EMPTY);
         }
         let version = self.interest.version();
         let known = plan.elsewhere.filter(|&(then, _)| then == version);
         let prefixes = topic::prefixes(route.topic.as_bytes());
         let look_up = || (version, self.interest.others_since(version, prefixes, &Reading::start()));
-        plan.elsewhere.insert(known.unwrap_or_else(look_up)).1
+        *plan.elsewhere.insert(known.unwrap_or_else(look_up))
     }
 
     fn replan(&mut self, plan: &mut Plan, route: &Route, sessions: &Sessions) {
-        plan.version = self.version;
-        plan.audiences = self.audiences(route, sessions);
+        let before = std::mem::replace(&mut plan.version, self.changes.version());
+        if !self.changes.may_concern(route.topic.as_bytes(), before) {
+            return;
+        }
+        (plan.audiences, plan.since) = self.audiences(route, sessions, u64::MAX);
         plan.groups = self.choices(&route.topic);
         let audiences = plan.audiences.iter().map(|audience| size_of::<Audience>() + size_of_val(&*audience.conns));
         let groups = plan.groups.iter().map(|one| size_of::<Choice>() + one.group.len() + size_of_val(&*one.members));
@@ -164,9 +175,13 @@ impl Subscriptions {
         plan.footprint = plan.footprint.max(footprint);
     }
 
-    fn audiences(&mut self, route: &Route, sessions: &Sessions) -> SmallVec<[Audience; 1]> {
-        let lists = self.plain.matching(route.topic.as_bytes(), &mut self.walk);
-        let mut conns: Vec<ConnId> = lists.flat_map(|conns| conns.iter().copied()).collect();
+    /// Those who take a message routed `as_of` a version, and the version from which all would.
+    pub fn audiences(&mut self, route: &Route, sessions: &Sessions, as_of: u64) -> (SmallVec<[Audience; 1]>, u64) {
+        let (mut conns, mut since) = (Vec::new(), 0);
+        for plain in self.plain.matching(route.topic.as_bytes(), &mut self.walk) {
+            conns.extend(plain.conns.iter().filter(|&&conn| self.interest.admits(conn, plain.since, as_of)));
+            since = plain.since.max(since);
+        }
         conns.sort();
         conns.dedup();
         let (mut audiences, mut positions) = (SmallVec::<[Audience; 1]>::new(), HashMap::default());
@@ -181,7 +196,7 @@ impl Subscriptions {
             }
             audiences[position].conns.push(conn);
         }
-        audiences
+        (audiences, since)
     }
 
     fn choices(&mut self, topic: &str) -> Vec<Choice> {

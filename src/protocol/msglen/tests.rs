@@ -187,3 +187,27 @@ fn mutated_conversations_do_no_harm() {
         sim::fuzz("--msglen 0", "msglen", b"", &input);
     }
 }
+
+#[test]
+fn a_pattern_that_is_new_or_takes_over_from_another_has_no_gap() {
+    for seed in 0..200 {
+        let mut sim = Sim::new(seed, 2, "--msglen 0");
+        let _old_hand = subscriber(&mut sim, 1, json!({"subscribe": "a.b.0"}));
+        let (takes_over, publisher, start) = (seed % 2 == 1, sim.connect("msglen", 0), sim.random.u8(..30));
+        let client = subscriber(&mut sim, 1, json!({"subscribe": if takes_over { "a.b.*" } else { "other" }}));
+        for number in 0..40 {
+            send(&mut sim, publisher, json!({"topic": format!("a.b.{}", number % 2)}), &number.to_string());
+            if number == start {
+                send(&mut sim, client, json!({"subscribe": "a.#"}), "");
+            }
+            if number == start && takes_over {
+                send(&mut sim, client, json!({"unsubscribe": "a.b.*"}), "");
+            }
+            sim.step();
+        }
+        sim.settle();
+        let numbers: Vec<u8> = packets(&sim.read(client)).iter().filter_map(|(_, data)| data.parse().ok()).collect();
+        let first = if takes_over { 0 } else { 40 - numbers.len() as u8 };
+        assert_eq!(numbers, Vec::from_iter(first..40), "seed {seed}");
+    }
+}

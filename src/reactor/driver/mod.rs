@@ -63,7 +63,6 @@ pub struct Reactor {
     next_housekeeping: Instant,
     stage: Stage,
     stop_ordered: Instant,
-    last_input: Instant,
 }
 
 impl Reactor {
@@ -85,7 +84,6 @@ impl Reactor {
             next_housekeeping: now,
             stage: Stage::Running,
             stop_ordered: now,
-            last_input: now,
             plan,
         };
         endpoints.into_iter().for_each(|bound| reactor.keep(bound));
@@ -190,10 +188,7 @@ impl Reactor {
     fn handle(&mut self, token: u64, event: Event) {
         let (id, keeper) = (ConnId::from_bits(token), (token & !KEEPER) as usize);
         match event {
-            Event::Received(bytes) => {
-                self.last_input = self.now;
-                self.engine.received(id, bytes);
-            }
+            Event::Received(bytes) => self.engine.received(id, bytes),
             Event::Sent(parcel, outcome) => self.engine.sent(id, parcel, outcome),
             Event::Ended(outcome) => self.engine.ended(id, outcome),
             Event::Datagram(from, bytes) => self.datagram(id, from, &bytes),

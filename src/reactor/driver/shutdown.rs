@@ -8,12 +8,16 @@ use super::Reactor;
 /// How long every reactor must have had nothing to route before connections are closed.
 const SETTLING: Duration = Duration::from_millis(20);
 
+/// How often the kernel is asked what peers have yet to acknowledge.
+const FLUSH_CHECK_PERIOD: Duration = Duration::from_millis(10);
+
 #[derive(Clone, Copy)]
 pub enum Stage {
     Running,
     /// Routing what was read. Holds since when this reactor has had nothing left to route.
     Settling(Option<Instant>),
-    Flushing,
+    /// Sending what was routed. Holds when to look again at how far that has got.
+    Flushing(Instant),
     Finished,
 }
 
@@ -45,16 +49,15 @@ impl Reactor {
                     && self.engine.is_settled();
                 if is_calm || spent >= deadline / 2 {
                     self.engine.close_all();
-                    (self.stage, self.last_input) = (Stage::Flushing, self.now);
+                    self.stage = Stage::Flushing(self.now);
                 }
             }
-            Stage::Flushing => {
-                // Closing on a peer that is still writing would reset it, and lose what it has not read.
-                let is_quiet = self.now - self.last_input >= SETTLING * 5;
-                let mut open = self.handles.iter();
-                if spent >= deadline || open.all(|(id, _)| is_quiet && self.engine.is_flushed(id)) {
-                    self.stage = Stage::Finished;
-                }
+            Stage::Flushing(due) if self.now < due => {}
+            Stage::Flushing(_) => {
+                // Closing on a peer that still writes resets it, which destroys all that is in transit.
+                let has_arrived = |(id, handle)| self.engine.is_flushed(id) && self.ring.unacknowledged(handle) == 0;
+                let is_over = spent >= deadline || self.handles.iter().all(has_arrived);
+                self.stage = if is_over { Stage::Finished } else { Stage::Flushing(self.now + FLUSH_CHECK_PERIOD) };
             }
         }
     }

@@ -38,6 +38,8 @@ pub struct Connection {
     pub deadline: Option<Instant>,
     pub tls: Option<Box<Tls>>,
     pub is_watched: bool,
+    /// Closed, but its id is still in its protocol's use, so the slot must not be reused.
+    pub is_departing: bool,
     /// The [`Self::footprint`] when last reviewed.
     pub held: usize,
     /// The part of that which is its alone, and so on the reactor's memory account.
@@ -91,6 +93,7 @@ impl Connection {
             deadline: None,
             tls: None,
             is_watched: false,
+            is_departing: false,
             held: 0,
             charged: 0,
             inflow: Inflow::default(),

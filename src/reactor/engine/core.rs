@@ -21,6 +21,15 @@ use crate::reactor::{ClosedConnection, Commons, Stats};
 use crate::ring::{Parcel, SendMode};
 use crate::routing::{ConnId, ReactorId};
 
+/// Mail that a reactor may have outstanding before it stops reading, if the memory limit allows.
+const MAIL_CREDIT: usize = 2 << 20;
+
+/// Input that may queue before reading stops. Above zero, so that a flood of mail shuts nobody out.
+const INPUT_CREDIT: usize = 64 * 1024;
+
+/// What waits to follow a call copies too, and may hold the connection that caused it.
+const MOST_FOLLOWUPS: usize = 64;
+
 /// What an engine wants done to a socket.
 #[derive(Debug)]
 pub enum Command {
@@ -50,8 +59,8 @@ pub enum Followup {
 pub enum Work {
     /// A batch, and how many of its letters are done.
     Mail(Arc<Batch>, usize),
-    /// What a connection had sent by the given turn.
-    Input(ConnId, u64),
+    /// What a connection had sent by `turn`, of which `weight` counts as queued.
+    Input { id: ConnId, turn: u64, weight: usize },
 }
 
 pub struct Core {
@@ -81,6 +90,9 @@ pub struct Core {
     pub is_draining: bool,
 
     pub work: VecDeque<Work>,
+    /// The weight of the input in `work`.
+    pub queued_input: usize,
+    mail_credit: usize,
     pub followups: VecDeque<Followup>,
     pub commands: VecDeque<(ConnId, Command)>,
     pub outgoing: Outgoing,
@@ -100,6 +112,7 @@ impl Core {
             me,
             options,
             joint_copies: JointCopies::new(commons.clone()),
+            mail_credit: MAIL_CREDIT.min(commons.memory().limit / 16 / commons.inboxes.len()),
             commons,
             now: epoch.0,
             epoch,
@@ -115,6 +128,7 @@ impl Core {
             copied: 0,
             is_draining: false,
             work: VecDeque::new(),
+            queued_input: 0,
             followups: VecDeque::new(),
             commands: VecDeque::new(),
             outgoing: Outgoing::default(),
@@ -131,6 +145,19 @@ impl Core {
     #[inline]
     pub fn is_over_budget(&self) -> bool {
         self.copied > self.options.write_budget + self.dirty.len() * 2048
+    }
+
+    #[inline]
+    pub fn is_turn_full(&self) -> bool {
+        self.is_over_budget() || self.followups.len() >= MOST_FOLLOWUPS
+    }
+
+    pub fn has_mail_backlog(&self) -> bool {
+        self.outgoing.outstanding() > self.mail_credit
+    }
+
+    pub fn is_congested(&self) -> bool {
+        self.queued_input > INPUT_CREDIT || self.has_mail_backlog()
     }
 
     /// Brings the memory account and the timer up to date with a connection.

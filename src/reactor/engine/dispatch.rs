@@ -20,10 +20,12 @@ impl Engine {
         while let Some(mut work) = self.core.work.pop_front() {
             let is_done = match &mut work {
                 Work::Mail(batch, read) => batch.seal.is_set() && self.read_mail(batch, read),
-                Work::Input(id, turn) => self.resume(*id, *turn),
+                Work::Input { id, turn, .. } => self.resume(*id, *turn),
             };
-            if !is_done {
-                return self.core.work.push_front(work);
+            match work {
+                _ if !is_done => return self.core.work.push_front(work),
+                Work::Input { weight, .. } => self.core.queued_input -= weight,
+                Work::Mail(..) => {}
             }
         }
     }
@@ -79,6 +81,7 @@ impl Engine {
                             record.name = protocol.describe(record.id).name;
                             protocol.closed(host, record.id, record.reason);
                         });
+                        self.see_off(record.id);
                     }
                     self.core.journal.closed(self.core.now, &record);
                     self.core.stats.record_close(*record);

@@ -11,20 +11,23 @@ impl Engine {
         self.core.is_draining = true;
         for id in self.ids() {
             self.core.set_reading(id, true);
+            self.core.end_stall(id);
         }
     }
 
     /// Whether everything read has been routed, and the other reactors have had their mail.
     pub fn is_settled(&self) -> bool {
-        let has_input = |&id| self.core.connections.get(id).is_some_and(|open| !open.inflow.waiting.is_empty());
         !self.has_work()
             && self.core.outgoing.outstanding() == 0
-            && !self.core.watched.iter().any(has_input)
+            && self.unfinished().next().is_none()
             && self.protocols.iter().flatten().all(|protocol| protocol.is_settled())
     }
 
     /// Closes every connection once its output has gone.
     pub fn close_all(&mut self) {
+        for (id, kind) in self.unfinished().collect::<Vec<_>>() {
+            self.warn(kind, "input_discarded", format_args!("from {id}, at RINGFAN_SHUTDOWN_DEADLINE"));
+        }
         for kind in Kind::ALL {
             self.call(kind, ConnId::NOBODY, |protocol, host| protocol.shutting_down(host));
         }
@@ -36,6 +39,15 @@ impl Engine {
     /// Whether the socket has taken all of a closing connection's output.
     pub fn is_flushed(&self, id: ConnId) -> bool {
         self.core.connections.get(id).is_none_or(|connection| connection.phase == Phase::Lingering)
+    }
+
+    /// The connections with messages that were taken and are not yet routed.
+    fn unfinished(&self) -> impl Iterator<Item = (ConnId, Kind)> {
+        let candidates =
+            self.core.watched.iter().chain(&self.departing).filter_map(|&id| self.core.connections.get(id));
+        let unfinished =
+            candidates.filter(|connection| connection.is_departing || !connection.inflow.waiting.is_empty());
+        unfinished.map(|connection| (connection.id, connection.kind))
     }
 
     fn ids(&self) -> Vec<ConnId> {

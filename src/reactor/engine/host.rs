@@ -91,10 +91,7 @@ impl Host for Core {
     }
 
     fn must_pause(&self, conn: ConnId) -> bool {
-        // What waits to follow this call copies too, and may hold the connection.
-        const MOST_FOLLOWUPS: usize = 64;
-        self.is_over_budget()
-            || self.followups.len() >= MOST_FOLLOWUPS
+        self.is_turn_full()
             || self
                 .connections
                 .get(conn)

@@ -26,12 +26,14 @@ impl Engine {
             // A copy lets the receive buffer go.
             *bytes = core.blocks.join(&[bytes]);
         }
-        connection.inflow.waiting_bytes += arrival.weight();
+        let weight = arrival.weight();
+        connection.inflow.waiting_bytes += weight;
         connection.inflow.waiting.push_back((core.turn, arrival));
         if connection.holds > 0 {
             core.set_reading(id, false);
         }
-        core.work.push_back(Work::Input(id, core.turn));
+        core.work.push_back(Work::Input { id, turn: core.turn, weight });
+        core.queued_input += weight;
         core.review(id);
         core.check_memory(id);
     }

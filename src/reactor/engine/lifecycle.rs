@@ -13,7 +13,10 @@ use crate::reactor::ClosedConnection;
 use crate::routing::ConnId;
 use crate::security::Tls;
 
-/// How long a peer gets to notice our end of stream before we close regardless.
+/// How often deadlines are checked while any connection has one.
+pub const PATROL_PERIOD: Duration = Duration::from_millis(50);
+
+/// The least time that a peer gets to notice our end of stream before we close regardless.
 const LINGER: Duration = Duration::from_secs(2);
 
 impl Core {
@@ -65,6 +68,7 @@ impl Core {
             let (kind, peer) = (connection.kind, connection.peer.address);
             let record = Box::new(ClosedConnection { id, kind, peer, name: None, reason, detail: brief(detail), at });
             self.followups.push_back(Followup::Closed { record, was_open: before == Phase::Open });
+            connection.is_departing = before == Phase::Open;
         }
         connection.inflow = Inflow::default();
         // A shutdown has a deadline of its own.
@@ -95,10 +99,14 @@ impl Core {
             Phase::Lingering => return,
             Phase::Flushing => {
                 connection.phase = Phase::Lingering;
-                connection.deadline = Some(self.now + LINGER);
+                connection.deadline = connection.deadline.map(|deadline| deadline.max(self.now + LINGER));
                 return self.commands.push_back((id, Command::Finish));
             }
         };
+        if connection.is_departing {
+            (connection.phase, connection.deadline) = (Phase::Done { reset }, None);
+            return;
+        }
         self.account.requeue(&self.commons.memory, connection.charged, 0);
         self.stats.traffic[connection.kind as usize].connections -= 1;
         self.commons.connections.fetch_sub(1, Relaxed);
@@ -128,6 +136,7 @@ impl Core {
     }
 
     fn check_deadlines(&mut self, id: ConnId) {
+        let is_congested = self.is_congested();
         let Some(connection) = self.connections.get_mut(id) else { return };
         if connection.deadline.is_some_and(|deadline| deadline <= self.now) {
             return match connection.phase {
@@ -144,6 +153,8 @@ impl Core {
             // A peer is not to blame for time in which we were not reading.
             if !connection.is_reading || !connection.inflow.waiting.is_empty() {
                 *since = self.now;
+            } else if is_congested {
+                *since = self.now.min(*since + PATROL_PERIOD);
             } else if self.now - *since >= self.options.frame_deadline {
                 let (have, need) = (connection.inflow.partial.bytes.len(), connection.inflow.needs);
                 self.abort(id, Reason::FRAME_TIMEOUT, format_args!("{have} of {need} bytes by RINGFAN_FRAME_DEADLINE"));

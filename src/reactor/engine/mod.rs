@@ -9,6 +9,7 @@
 mod backlog;
 mod connection;
 mod core;
+mod departures;
 mod dispatch;
 mod draining;
 mod host;
@@ -31,7 +32,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Instant, SystemTime};
 
 use bytes::Bytes;
 
@@ -43,20 +44,16 @@ use crate::ring::Parcel;
 use crate::routing::{ConnId, ReactorId, ReactorSet};
 use crate::security::Tls;
 use connection::{Arrival, Phase};
-
-/// How often deadlines are checked while any connection has one.
-const PATROL_PERIOD: Duration = Duration::from_millis(50);
-
-/// Mail that a reactor may have outstanding before it stops reading, if the memory limit allows.
-const MAIL_CREDIT: usize = 2 << 20;
+use lifecycle::PATROL_PERIOD;
 
 pub struct Engine {
     core: Core,
     protocols: [Option<Box<dyn Protocol>>; Kind::ALL.len()],
     /// Connections with TLS handshake input that waits its turn.
     handshakes: VecDeque<ConnId>,
+    /// Closed connections that their protocol has not finished seeing off.
+    departing: VecDeque<ConnId>,
     next_patrol: Instant,
-    mail_credit: usize,
 }
 
 impl Engine {
@@ -69,9 +66,8 @@ impl Engine {
     ) -> Self {
         let protocols =
             Kind::ALL.map(|kind| Some((services.iter().find(|service| service.kind == kind)?.instance)(me)));
-        let mail_credit = MAIL_CREDIT.min(commons.memory().limit / 16 / commons.inboxes.len());
         let core = Core::new(me, options, commons, epoch);
-        Self { core, protocols, handshakes: VecDeque::new(), next_patrol: epoch.0, mail_credit }
+        Self { core, protocols, handshakes: VecDeque::new(), departing: VecDeque::new(), next_patrol: epoch.0 }
     }
 
     /// Takes in the mail, which goes ahead of the turn's input, and runs the timers.
@@ -186,6 +182,7 @@ impl Engine {
     /// Turns the outboxes into commands. Returns the reactors that are to get mail.
     pub fn end_turn(&mut self) -> ReactorSet {
         self.advance_handshakes();
+        self.advance_departures();
         let mut flushed = 0;
         loop {
             self.follow_up();
@@ -225,6 +222,7 @@ impl Engine {
     pub fn has_work(&self) -> bool {
         !self.core.work.is_empty()
             || !self.handshakes.is_empty()
+            || self.has_departure_due()
             || !self.core.commons.inboxes[self.core.me.index()].is_empty()
     }
 
@@ -235,7 +233,7 @@ impl Engine {
 
     /// Whether to stop reading from every socket, until this reactor or those it writes to catch up.
     pub fn is_congested(&self) -> bool {
-        !self.core.work.is_empty() || self.core.outgoing.outstanding() > self.mail_credit
+        self.core.is_congested()
     }
 
     /// When the next turn is due if nothing else happens.

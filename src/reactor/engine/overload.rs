@@ -124,8 +124,9 @@ impl Core {
         self.stats.traffic[connection.kind as usize].dropped += u64::from(messages);
     }
 
+    /// Nothing more is read while draining, so a stall could only strand what was.
     fn stall(&mut self, id: ConnId, feeder: ConnId) {
-        let Some(connection) = self.connections.get_mut(id) else { return };
+        let Some(connection) = self.connections.get_mut(id).filter(|_| !self.is_draining) else { return };
         let stall = connection.stall.get_or_insert_with(|| {
             self.stats.traffic[connection.kind as usize].stalls += 1;
             Box::new(Stall { since: self.now, feeders: Vec::new() })
@@ -157,7 +158,7 @@ impl Core {
         let Some(connection) = self.connections.get_mut(id) else { return self.tell_owner(id, Content::Release(id)) };
         connection.holds = connection.holds.saturating_sub(1);
         if connection.holds == 0 && !connection.inflow.waiting.is_empty() {
-            self.work.push_back(Work::Input(id, self.turn));
+            self.work.push_back(Work::Input { id, turn: self.turn, weight: 0 });
         }
     }
 

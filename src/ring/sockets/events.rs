@@ -41,11 +41,16 @@ impl Ring {
                     continue;
                 }
                 kind::WAKE => continue,
+                // It waits on the peer, so the socket may be long closed.
+                kind::SEND if cqueue::notif(completion.flags) => {
+                    self.retire_transfer(index);
+                    continue;
+                }
                 kind::CONNECT.. => self.transfer_completed(index, kind, completion),
                 _ => (index, self.inbound_completed(index, kind, completion)),
             };
             let Slot { uses, closed, token, .. } = &mut self.lent.slots[slot];
-            *uses -= u32::from(completion.is_last());
+            *uses -= u32::from(completion.is_last() || kind == kind::SEND);
             match event {
                 Some(event) if !*closed => return Some((*token, event)),
                 _ => self.free_if_done(slot),
@@ -107,20 +112,20 @@ impl Ring {
         }
     }
 
+    fn retire_transfer(&mut self, index: usize) -> Parcel {
+        self.idle_transfers.push(index);
+        mem::take(&mut self.lent.transfers[index].parcel)
+    }
+
     fn transfer_completed(&mut self, index: usize, kind: u8, completion: Completion) -> (usize, Option<Event>) {
-        let Lent { slots, transfers, .. } = &mut *self.lent;
-        let transfer = &mut transfers[index];
         let parcel = if completion.is_last() {
-            self.idle_transfers.push(index);
-            mem::take(&mut transfer.parcel)
+            self.retire_transfer(index)
         } else {
             // A zero-copy send: the kernel reads the original until its notification.
-            transfer.parcel.clone()
+            self.lent.transfers[index].parcel.clone()
         };
-        if cqueue::notif(completion.flags) {
-            return (transfer.slot, None);
-        }
-        slots[transfer.slot].outbound.take_if(|tag| *tag == completion.tag);
+        let slot = self.lent.transfers[index].slot;
+        self.lent.slots[slot].outbound.take_if(|tag| *tag == completion.tag);
         let event = match (kind, -completion.result) {
             (kind::CONNECT, _) => Some(Event::Connected(completion.outcome().map(drop))),
             (kind::SEND_TO, _) => completion.outcome().err().map(Event::DatagramRefused),
@@ -128,6 +133,6 @@ impl Ring {
             (_, libc::EAGAIN | libc::ENOMEM | libc::ENOBUFS) => Some(Event::Sent(parcel, Ok(0))),
             _ => Some(Event::Sent(parcel, completion.outcome())),
         };
-        (transfer.slot, event)
+        (slot, event)
     }
 }

@@ -6,7 +6,6 @@ pub use events::Event;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-
 use std::mem::{self, ManuallyDrop};
 use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, FromRawFd, RawFd};
@@ -54,7 +53,7 @@ fn tag(index: usize, kind: u8) -> u64 {
 struct Slot {
     socket: Socket,
     token: u64,
-    /// Requests in flight, and a place among the starved. The descriptor closes only at zero.
+    /// Requests that use the descriptor, and a place among the starved. It closes only at zero.
     uses: u32,
     closed: bool,
     /// The accept or receive that is in flight.
@@ -134,6 +133,14 @@ impl Ring {
 
     pub fn socket(&self, handle: &Handle) -> &Socket {
         &self.lent.slots[handle.0].socket
+    }
+
+    /// Bytes that the socket has taken and its peer has not acknowledged. Makes a system call.
+    pub fn unacknowledged(&self, handle: &Handle) -> usize {
+        let mut bytes: libc::c_int = 0;
+        // SAFETY: this request writes one int, or on failure nothing.
+        unsafe { libc::ioctl(self.socket(handle).as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+        bytes as usize
     }
 
     pub fn set_token(&mut self, handle: &Handle, token: u64) {
@@ -216,12 +223,7 @@ impl Ring {
     }
 
     pub fn usage(&self) -> RingUsage {
-        RingUsage {
-            enters: self.queue.enters(),
-            buffer_shortages: self.shortages,
-            buffers_lent: self.lent.pool.lent(),
-            sockets: self.lent.slots.len(),
-        }
+        RingUsage { enters: self.queue.enters(), buffer_shortages: self.shortages, buffers_lent: self.lent.pool.lent() }
     }
 
     fn watch_waker(&mut self) {
@@ -269,7 +271,7 @@ impl Ring {
             slot.outbound = Some(tag(index, kind));
         }
         let entry = request(transfer, slot.socket.as_raw_fd());
-        // SAFETY: the transfer is not idle, and the slot not freed, until the last completion.
+        // SAFETY: the slot stays until the result, and the transfer until the last completion.
         unsafe { self.queue.push(&entry.user_data(tag(index, kind))) }
     }
 

@@ -67,6 +67,7 @@ impl<T> TopicIndex<T> {
     /// Roughly what one word of a pattern costs, for callers that count their memory.
     pub const BYTES_PER_WORD: usize = size_of::<Node<T>>() + 128;
 
+    #[cfg(test)]
     pub fn is_empty(&self) -> bool {
         self.nodes[ROOT].is_bare()
     }

@@ -190,3 +190,50 @@ fn a_stalled_publisher_that_hangs_up_still_has_everything_routed() {
     assert!(sim.read(slow) == traffic);
     assert_eq!(sim.ending(feeder), Some(Ending::Finish));
 }
+
+#[test]
+fn post_removes_meet_the_same_back_pressure_as_input() {
+    for reactors in [1, 3] {
+        let mut sim = relay(11, reactors, "--max-pending 16KiB --memory-limit 16MiB --write-budget 64KiB");
+        let laggards: Vec<_> = (0..40).map(|reactor| stuck_subscriber(&mut sim, reactor, 9)).collect();
+        let wills: Vec<_> = (0..8000u32).map(|n| frames::data(&[9], &n.to_le_bytes().repeat(20))).collect();
+        let stored: Vec<_> = wills.iter().map(|will| frames::add_post_remove(1, will)).collect();
+        let leaver = publish(&mut sim, 1, &stored.concat());
+        sim.hang_up(leaver, Ending::Reset);
+        assert!(peak_memory(&mut sim, Duration::from_secs(2)) < 12 * MIB);
+        laggards.iter().for_each(|&laggard| sim.set_window(laggard, usize::MAX));
+        sim.advance(Duration::from_secs(1));
+        assert!(laggards.iter().all(|&laggard| sim.read(laggard) == wills.concat()));
+        assert!(sim.ending(leaver).is_some() && sim.memory().stored < MIB / 4);
+    }
+}
+
+#[test]
+fn shutting_down_routes_what_a_stall_had_held() {
+    let mut sim = relay(12, 1, "--max-pending 64KiB");
+    let (_stuck, healthy, traffic) = (stuck_subscriber(&mut sim, 0, 9), subscriber(&mut sim, 0, 9), flood(9, MIB));
+    let feeder = publish(&mut sim, 0, &traffic);
+    sim.settle();
+    assert!(!sim.engine(0).is_settled());
+    sim.engine(0).stop_reading();
+    sim.settle();
+    let (taken, frame) = (traffic.len() - sim.unread(feeder), flood(9, 8000).len());
+    assert!(sim.engine(0).is_settled() && sim.read(healthy) == traffic[..taken / frame * frame]);
+}
+
+#[test]
+fn a_backlog_of_mail_does_not_stop_a_reactor_reading() {
+    let mut sim = relay(13, 2, "--write-budget 1");
+    let (_listener, quiet) = (subscriber(&mut sim, 0, 9), sim.connect("astron", 0));
+    publish(&mut sim, 1, &flood(9, 4 * MIB));
+    while !sim.engine(0).has_work() {
+        sim.step();
+    }
+    for _ in 0..50 {
+        sim.step();
+        assert!(!sim.engine(0).is_congested());
+    }
+    sim.write(quiet, &frames::data(&[8], b""));
+    sim.settle();
+    assert_eq!(sim.unread(quiet), 0);
+}

@@ -3,6 +3,8 @@
 mod packet;
 mod receiver;
 mod sender;
+#[cfg(test)]
+mod tests;
 mod transport;
 
 use std::collections::{BTreeMap, BTreeSet};
