@@ -93,7 +93,7 @@ fn what_the_target_cannot_hold_is_counted_and_logged() {
         (Amqp, json!({"topic": long_name}), 1, "illegal_name"),
         (Mvd, json!({"topic": "mvd.s5.3"}), 1, "control_tag"),
         (Mvd, json!({"topic": "mvd.s@5.1000"}), 1, "illegal_name"),
-        (Magi, json!({"topic": "magi.group.g5.more"}), 1, "illegal_name"),
+        (Magi, json!({"topic": format!("magi.group.{}", "g".repeat(256))}), 1, "illegal_name"),
         (Magi, json!({"topic": "magi.group.g5", "dock": "__GROUPS__"}), 1, "routing_dock"),
         (Magi, json!({"topic": "magi.group.g5", "docks": ["a", "__NODES__"]}), 1, "routing_dock"),
         (Magi, json!({"topic": "magi.group.g5", "content_type": 7}), 1, "pickle"),

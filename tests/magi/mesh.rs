@@ -59,9 +59,12 @@ fn a_loop_of_three_relays_delivers_once_and_falls_quiet() {
                 sent.iter().for_each(|message| assert_eq!(node.receive(), *message));
             }
         }
-        assert_eq!(nodes[1].send(&[(NODE, "n2")], b"by name"), nodes[2].receive());
+        let by_name = nodes[1].send(&[(NODE, "n2")], b"by name");
+        nodes[2].await_heard(&Heard::Request("n2".into()));
+        nodes[2].answer_for("n2");
+        assert_eq!(nodes[2].receive(), by_name);
 
-        let total = || servers.iter().map(|server| metric(server, "ringfan_messages_in_total", "")).sum::<f64>();
+        let total = || servers.iter().map(|server| metric(server, "ringfan_received_messages_total", "")).sum::<f64>();
         eventually("the mesh to fall quiet", || {
             let before = total();
             std::thread::sleep(std::time::Duration::from_millis(300));

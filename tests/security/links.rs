@@ -45,10 +45,10 @@ fn a_link_proves_both_ends_and_carries_traffic_after_each_dial() {
     on_1_and_4_reactors(|reactors| {
         let authority = Authority::new();
         let (parent, child) = Parent::with_child(reactors, &authority, "");
-        let mut local = Participant::connect(&child);
-        local.send(&add_channel(4000));
         for _ in 0..2 {
             let mut link = authority.accept(parent.accept(), "127.0.0.1", &authority);
+            let mut local = Participant::connect(&child);
+            local.send(&add_channel(4000));
             skip_past(&mut link, &add_channel(4000));
             let (down, up) = (stream(4000, 1 << 20), stream(5000, 1 << 20));
             send(&mut link, &down);

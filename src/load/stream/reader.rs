@@ -124,7 +124,8 @@ mod tests {
                 assert_eq!(stamps(&*wire, bytes.chunks(size)).unwrap(), [stamp; 3], "{protocol} in pieces of {size}");
                 let mut damaged = bytes.clone();
                 damaged[size - 1] = rng.u8(..);
-                assert!(stamps(&*wire, damaged.chunks(rng.usize(1..99))).unwrap_or_default().len() <= 3);
+                // One byte can make one other frame look like a delivery.
+                assert!(stamps(&*wire, damaged.chunks(rng.usize(1..99))).unwrap_or_default().len() <= 3 + 1);
             }
         }
     }

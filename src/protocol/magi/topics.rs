@@ -94,8 +94,9 @@ fn meta(frame: &Frame<'_>) -> Map<String, Value> {
 /// ids it uses.
 pub fn import(node: &Node, message: &TopicMessage) -> Result<Vec<u8>, Refusal> {
     let strip = |&(code, prefix): &(u8, &str)| Some((code, message.topic.strip_prefix(prefix)?));
-    let (code, word) = PREFIXES.iter().find_map(strip).filter(|(_, word)| !word.contains('.')).ok_or(BAD_NAME)?;
-    let destination = name(word).ok_or(BAD_NAME)?;
+    let (code, words) = PREFIXES.iter().find_map(strip).ok_or(BAD_NAME)?;
+    // A route may bring several words, such as a routing key's. They make one name, dots and all.
+    let destination = name(words).ok_or(BAD_NAME)?;
     let mut options = vec![(option::SOURCE, node.name()), (code, &destination)];
     let docks = match (message.meta.get("docks"), message.meta.get("dock")) {
         (Some(Value::Array(docks)), _) => docks.as_slice(),

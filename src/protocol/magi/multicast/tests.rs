@@ -244,11 +244,12 @@ fn relays_on_a_segment_carry_groups_and_find_nodes() {
         };
         let to_group: Vec<_> = (1..50).map(|id| frame(id, (option::GROUP, b"g"))).collect();
         let to_node = frame(50, (option::NODE, b"client2"));
+        let response = Notice::Response.encode(Dialect::Real, 1, b"client2", &[]);
+        let script = [(10, 0, [to_group.concat(), to_node.clone()].concat()), (12, 2, response)];
         for tick in 0..20 * TICKS_A_SECOND {
-            if let (sim, client) = &mut relays[0]
-                && tick == 10 * TICKS_A_SECOND
-            {
-                sim.write(*client, &[to_group.concat(), to_node.clone()].concat());
+            if let Some((_, node, bytes)) = script.iter().find(|(second, ..)| second * TICKS_A_SECOND == tick) {
+                let (sim, client) = &mut relays[*node];
+                sim.write(*client, bytes);
             }
             for (from, to, datagram) in network.arrivals() {
                 relays[to].0.send_datagram("magi-multicast", (address(from), 18808).into(), &datagram);
