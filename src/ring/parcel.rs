@@ -31,6 +31,9 @@ impl Parcel {
     #[inline]
     pub fn copy(&mut self, bytes: &[u8]) {
         self.scraps.extend_from_slice(bytes);
+        // A fan-out appends to more parcels in turn than the processor can follow by itself.
+        let end = self.scraps.as_ptr_range().end;
+        [64, 128].into_iter().for_each(|ahead| prefetch(end.wrapping_add(ahead)));
     }
 
     pub fn share(&mut self, run: Bytes) {
@@ -66,6 +69,15 @@ impl Parcel {
 
     pub fn slices(&self) -> impl Iterator<Item = &[u8]> {
         self.pieces().map(|(slice, _)| slice)
+    }
+}
+
+#[inline]
+fn prefetch(_address: *const u8) {
+    // SAFETY: every x86-64 has SSE, and a prefetch of any address has no effect but on the cache.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_address.cast());
     }
 }
 

@@ -12,8 +12,9 @@ use crate::protocol::{Crossing, Host, Kind, Reason, Span};
 use crate::reactor::mailbox::{Address, Content};
 use crate::routing::{ConnId, ReactorSet};
 
-/// Below this much unsent, a connection counts as keeping up.
-const KEEPING_UP: usize = 256 * 1024;
+/// A connection counts as keeping up below this much unsent: once its socket has refused some, and
+/// while it has not.
+const KEEPING_UP: (usize, usize) = (256 * 1024, 2 << 20);
 
 impl Core {
     /// The address of a letter to the others among `to`, if there are any.
@@ -69,7 +70,8 @@ impl Host for Core {
     fn await_room(&mut self, conn: ConnId) -> bool {
         let Some(connection) = self.connections.get_mut(conn) else { return false };
         let pending = connection.backlog.len() + self.outboxes[conn.slot()].parcel.len();
-        let has_room = pending < KEEPING_UP.min(self.options.max_pending / 2).max(1);
+        let most = if connection.backlog.is_empty() { KEEPING_UP.1 } else { KEEPING_UP.0 };
+        let has_room = pending < most.min(self.options.max_pending / 2).max(1);
         connection.awaits_room |= !has_room;
         has_room && connection.phase == Phase::Open && !connection.is_broken
     }

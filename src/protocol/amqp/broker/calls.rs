@@ -122,7 +122,7 @@ impl Broker {
             (Then::Get { queue, acknowledges, .. }, answer) => {
                 return self.hand_over(host, caller, queue, acknowledges, answer);
             }
-            (Then::Confirm { tag, is_rejected }, _) => super::publish::confirmation(caller.number, tag, is_rejected),
+            (Then::Confirm { tag, is_rejected }, _) => super::confirms::confirmation(caller.number, tag, is_rejected),
         };
         caller.reply(host, &frame);
         Ok(())

@@ -16,16 +16,18 @@ pub enum Step {
 impl Broker {
     pub(super) fn read_frames(&mut self, host: &mut dyn Host, conn: ConnId, input: Span<'_>) -> Progress {
         let mut consumed = 0;
-        loop {
+        let needs = loop {
             match self.step(host, conn, input.slice(consumed..)) {
                 Step::Took(len) => consumed += len,
-                Step::Needs(needs) => return Progress { consumed, needs },
+                Step::Needs(needs) => break needs,
             }
             self.catch_up(host);
             if host.must_pause(conn) {
-                return Progress::stopped_at(consumed);
+                break 0;
             }
-        }
+        };
+        self.confirms.send(host, conn);
+        Progress { consumed, needs }
     }
 
     fn step(&mut self, host: &mut dyn Host, conn: ConnId, input: Span<'_>) -> Step {
@@ -40,6 +42,7 @@ impl Broker {
             Ok(Cut::Whole(frame)) => frame,
             Ok(Cut::Needs(needs)) => return Step::Needs(needs),
             Err(fault) => {
+                self.confirms.send(host, conn);
                 self.lose_framing(host, conn, &fault);
                 return Step::Took(input.len());
             }
@@ -49,6 +52,7 @@ impl Broker {
             METHOD => fields.long().unwrap_or(method::NONE),
             _ => method::NONE,
         };
+        self.confirms.send_before(host, conn, frame.channel, method);
         let outcome = if let Stage::Open(login) = &session.stage
             && let Some(&Some(channel)) = session.channels.get(&frame.channel)
         {
@@ -63,6 +67,7 @@ impl Broker {
             } else {
                 method
             };
+            self.confirms.send(host, conn);
             self.fail(host, conn, frame.channel, blamed, fault);
             frame.len()
         }))

@@ -3,6 +3,7 @@
 mod acknowledge;
 mod calls;
 mod channels;
+mod confirms;
 mod connection;
 mod consume;
 mod declare;
@@ -42,6 +43,7 @@ use crate::protocol::{
     Crossing, Description, Host, Kind, Letter, Page, Peer, Progress, Protocol, Reason, Refusal, Setup, Span,
 };
 use crate::routing::{ConnId, ConnMap, ReactorId};
+use confirms::Confirms;
 use deliver::Outlets;
 use notes::{Note, Postbox};
 use pressure::Pressure;
@@ -70,6 +72,7 @@ pub struct Broker {
     router: Router,
     queues: Queues,
     exporter: Exporter,
+    confirms: Confirms,
 
     postbox: Postbox,
     /// Queues that may have something to deliver.
@@ -128,6 +131,7 @@ impl Broker {
             queues: Queues::default(),
             exporter: Exporter::new(setup.gate.clone(), settings, setup.reactors),
             postbox: Postbox::new(me),
+            confirms: Confirms::default(),
             stirred: VecDeque::new(),
             morgue: Morgue::default(),
             timers: Timers::default(),

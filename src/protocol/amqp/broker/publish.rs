@@ -1,6 +1,7 @@
 //! `basic.publish`: gathering a message's frames, checking it and sending it on its way.
 
 use super::calls::Then;
+use super::confirms::confirmation;
 use super::consume::REPLY_QUEUE;
 use super::pressure::Level;
 use super::{Broker, Caller};
@@ -16,13 +17,6 @@ use crate::routing::ConnId;
 
 /// Properties up to this long are kept between frames however short memory is.
 const SMALL_PROPERTIES: usize = 1024;
-
-pub fn confirmation(channel: u16, tag: u64, is_rejected: bool) -> Writer {
-    Writer::method(channel, if is_rejected { method::BASIC_NACK } else { method::BASIC_ACK })
-        .long_long(tag)
-        .octet(0)
-        .end()
-}
 
 fn no_room() -> Fault {
     Code::CONTENT_TOO_LARGE.because("no room for the message under RINGFAN_MEMORY_LIMIT")
@@ -152,6 +146,11 @@ impl Broker {
                 let (tag, must_wait) = (*last, self.router.route.may_reject);
                 let asker = if must_wait { caller.conn } else { ConnId::NOBODY };
                 let is_rejected = self.dispatch(host, caller, asker, message, is_mandatory);
+                if !must_wait && !is_rejected {
+                    self.confirms.owe(caller.number, tag);
+                    return Ok(());
+                }
+                self.confirms.send(host, caller.conn);
                 if must_wait {
                     let owners = self.router.route.reactors.iter().count();
                     self.wait_for(host, caller, owners, Then::Confirm { tag, is_rejected });
