@@ -1,4 +1,4 @@
-"""What `compare` and `overload` share: brokers on one CPU, `ringfan bench` on another, and medians."""
+"""What the benchmark commands share: brokers on one CPU, `ringfan bench` on another, and medians."""
 
 import argparse
 import contextlib
@@ -23,7 +23,12 @@ START_SECONDS = 90
 SETTLE_SECONDS = 5
 
 # Each peer's program, and the protocol that it speaks.
-PEERS = {"nats": ("nats-server", "nats"), "redis": ("redis-server", "redis"), "rabbitmq": ("rabbitmqctl", "amqp")}
+PEERS = {
+    "nats": ("nats-server", "nats"),
+    "redis": ("redis-server", "redis"),
+    "rabbitmq": ("rabbitmqctl", "amqp"),
+    "astrond": ("astrond", "astron"),
+}
 
 # One line of `ringfan bench --json`.
 Report = dict[str, Any]
@@ -91,11 +96,14 @@ class Bench:
 
     @contextlib.contextmanager
     def start(self, name: str) -> Iterator[Broker]:
-        """Runs `ringfan`, `ringfan-PROTOCOL` or one of PEERS on loopback."""
-        protocol = PEERS[name][1] if name in PEERS else name.partition("-")[2] or "astron"
+        """Runs one of PEERS, or `ringfan[-PROTOCOL][:SETTING]`, on loopback."""
+        program, _, setting = name.partition(":")
+        protocol = PEERS[name][1] if name in PEERS else program.partition("-")[2] or "astron"
         with tempfile.TemporaryDirectory() as directory, contextlib.ExitStack() as running:
             room, (port, *spare_ports) = Path(directory), free_ports(3)
-            command, variables = self.command(name, protocol, port), {}
+            command, variables = self.command(name, protocol, port), relay_variables(setting)
+            if name == "astrond":
+                (room / "astrond.yml").write_text(f"messagedirector: {{bind: '{LOOPBACK}:{port}', threaded: false}}")
             if name == "rabbitmq":
                 mapper = ["epmd", "-address", LOOPBACK, "-port", str(spare_ports[0])]
                 running.enter_context(self.listening(mapper, {}, spare_ports[0], room))
@@ -110,10 +118,12 @@ class Bench:
             return ["nats-server", "--addr", LOOPBACK, "--port", str(port)]
         if name == "redis":
             return ["redis-server", "--bind", LOOPBACK, "--port", str(port), "--save", ""]
+        if name == "astrond":
+            return ["astrond", "--loglevel", "error", "astrond.yml"]
         if name == "rabbitmq":
             # Debian's wrapper on PATH changes user and drops the variables, so take the script beside the real tools.
             return [str(Path(shutil.which("rabbitmqctl") or "rabbitmqctl").resolve().with_name("rabbitmq-server"))]
-        return [self.binary, "serve", "--reactors=1", f"--{protocol.partition('-')[0]}={LOOPBACK}:{port}"]
+        return [self.binary, "serve", f"--{protocol.partition('-')[0]}={LOOPBACK}:{port}"]
 
     @contextlib.contextmanager
     def listening(self, command: list[str], variables: dict[str, str], port: int, room: Path) -> Iterator[int]:
@@ -155,6 +165,15 @@ class Bench:
         rate = count(report["deliveries_per_second"])
         print(broker.name, *flags, f"-> {rate} deliveries a second", file=sys.stderr)
         return report
+
+
+def relay_variables(setting: str) -> dict[str, str]:
+    """The setting is nothing, `knob=value`, or the name of a file in tuning/."""
+    if "=" in setting:
+        knob, _, value = setting.partition("=")
+        return {f"RINGFAN_{knob.upper().replace('-', '_')}": value}
+    lines = (ROOT / "tuning" / f"{setting}.env").read_text().splitlines() if setting else []
+    return dict(line.split("=", 1) for line in lines if line.startswith("RINGFAN_"))
 
 
 def pinned(cpu: int, command: list[str]) -> list[str]:

@@ -62,12 +62,13 @@ pub trait Host {
     /// the turn has copied enough. Ask after each frame or run.
     fn must_pause(&self, conn: ConnId) -> bool;
 
-    /// Posts `parts`, joined, as one letter. It is copied once, however many reactors get it.
-    fn post(&mut self, to: ReactorSet, parts: &[&[u8]]);
+    /// Posts a letter whose body is `parts`, joined. It is copied at most once, however many
+    /// reactors get it, and not at all if it is one long part.
+    fn post(&mut self, to: ReactorSet, header: &[u8], parts: &[Span<'_>]);
 
-    /// Posts self-delimiting frames. Neighbouring posts with the same cause and receivers may
-    /// arrive as one letter, `header` coming once before all their frames.
-    fn post_frames(&mut self, to: ReactorSet, header: &[u8], frames: &[u8]);
+    /// Posts self-delimiting frames. Neighbouring posts with the same cause, receivers and header
+    /// may arrive as one letter.
+    fn post_frames(&mut self, to: ReactorSet, header: &[u8], frames: Span<'_>);
 
     /// Posts a value. It allocates, so it is for changes of state and not for messages.
     fn post_value(&mut self, to: ReactorSet, value: Box<dyn Any + Send + Sync>);

@@ -46,8 +46,8 @@ impl Progress {
 /// Mail from the same protocol on some reactor.
 #[derive(Clone, Copy)]
 pub enum Letter<'a> {
-    /// From [`Host::post`] or [`Host::post_frames`].
-    Bytes(Span<'a>),
+    /// A header and a body, from [`Host::post`] or [`Host::post_frames`].
+    Bytes(&'a [u8], Span<'a>),
     /// From [`Host::post_value`], or from the side thread.
     Value(&'a (dyn Any + Send + Sync)),
 }

@@ -7,21 +7,30 @@ use std::sync::Arc;
 use bytes::{Bytes, BytesMut};
 
 use super::{Commons, Seal};
-use crate::protocol::Kind;
+use crate::protocol::{Kind, Span};
 use crate::routing::{ConnId, ReactorId, ReactorSet};
 
 /// A receiver checks its turn's budget between letters, so joined frames are kept this short.
 const JOIN_LIMIT: usize = 8 * 1024;
+
+/// A shared body holds its whole receive buffer until every receiver is done, so it must be long.
+const SHARE_FROM: usize = 32 * 1024;
 
 /// Batches kept for reuse, and the most bytes that one of them may hold on to.
 const SPARE_BATCHES: usize = 8;
 const SPARE_BYTES: usize = 1 << 20;
 
 pub enum Content {
-    Bytes(Range<usize>),
+    /// A header among the batch's bytes, and a body.
+    Bytes(Range<usize>, Body),
     Value(Arc<dyn Any + Send + Sync>),
     Hold(ConnId),
     Release(ConnId),
+}
+
+pub enum Body {
+    Copied(Range<usize>),
+    Shared(Bytes),
 }
 
 /// Who a letter is for, and what led to it.
@@ -37,6 +46,7 @@ pub struct Batch {
     pub seal: Seal,
     pub bytes: Bytes,
     writer: BytesMut,
+    shared_bytes: usize,
     letters: Vec<(Address, Content)>,
     /// For each reactor, the positions of its letters.
     positions: Vec<Vec<u32>>,
@@ -50,13 +60,24 @@ impl Batch {
         self.letters.get(*position as usize)
     }
 
-    fn weight(&self) -> usize {
+    pub fn body<'a>(&'a self, body: &'a Body) -> Span<'a> {
+        match body {
+            Body::Copied(range) => Span::from(&self.bytes).slice(range.clone()),
+            Body::Shared(bytes) => bytes.into(),
+        }
+    }
+
+    fn own_weight(&self) -> usize {
         size_of::<Self>() + self.bytes.len() + self.writer.len() + self.letters.len() * size_of::<(Address, Content)>()
+    }
+
+    fn weight(&self) -> usize {
+        self.own_weight() + self.shared_bytes
     }
 
     fn clear(&mut self) {
         self.seal = Seal::default();
-        self.bytes = Bytes::new();
+        (self.bytes, self.shared_bytes) = (Bytes::new(), 0);
         self.letters.clear();
         self.receivers.iter().for_each(|reactor| self.positions[reactor.index()].clear());
         self.receivers = ReactorSet::EMPTY;
@@ -67,8 +88,8 @@ impl Batch {
 #[derive(Default)]
 pub struct Outgoing {
     draft: Batch,
-    /// The header's length, while the last letter is frames that more may join.
-    joinable: Option<usize>,
+    /// Whether the last letter is frames that more may join.
+    is_joinable: bool,
     /// The inboxes that the last of `posted` has yet to enter, until it is sealed.
     remaining: Option<ReactorSet>,
     posted: Vec<Arc<Batch>>,
@@ -92,28 +113,39 @@ impl Outgoing {
         }
         *receivers |= address.to;
         letters.push((address, content));
-        self.joinable = None;
+        self.is_joinable = false;
     }
 
-    pub fn write_bytes(&mut self, address: Address, parts: &[&[u8]]) {
-        let start = self.draft.writer.len();
-        parts.iter().for_each(|part| self.draft.writer.extend_from_slice(part));
-        self.write(address, Content::Bytes(start..self.draft.writer.len()));
-    }
-
-    pub fn write_frames(&mut self, address: Address, header: &[u8], frames: &[u8]) {
-        let Batch { letters, writer, .. } = &mut self.draft;
-        if self.joinable == Some(header.len())
-            && let Some((last, Content::Bytes(range))) = letters.last_mut()
-            && *last == address
-            && range.len() + frames.len() <= JOIN_LIMIT
-            && writer[range.start..].starts_with(header)
+    pub fn write_bytes(&mut self, address: Address, header: &[u8], parts: &[Span<'_>]) {
+        let Batch { writer, shared_bytes, .. } = &mut self.draft;
+        let place = writer.len()..writer.len() + header.len();
+        writer.extend_from_slice(header);
+        let body = if let [only] = parts
+            && only.len() >= SHARE_FROM
+            && let Some(shared) = only.share()
         {
-            writer.extend_from_slice(frames);
-            range.end = writer.len();
+            *shared_bytes += shared.len();
+            Body::Shared(shared)
         } else {
-            self.write_bytes(address, &[header, frames]);
-            self.joinable = Some(header.len());
+            parts.iter().for_each(|part| writer.extend_from_slice(part));
+            Body::Copied(place.end..writer.len())
+        };
+        self.write(address, Content::Bytes(place, body));
+    }
+
+    pub fn write_frames(&mut self, address: Address, header: &[u8], frames: Span<'_>) {
+        let Batch { letters, writer, .. } = &mut self.draft;
+        if self.is_joinable
+            && let Some((last, Content::Bytes(place, Body::Copied(body)))) = letters.last_mut()
+            && *last == address
+            && body.len() + frames.len() <= JOIN_LIMIT
+            && writer[place.clone()] == *header
+        {
+            writer.extend_from_slice(&frames);
+            body.end = writer.len();
+        } else {
+            self.write_bytes(address, header, &[frames]);
+            self.is_joinable = true;
         }
     }
 
@@ -126,7 +158,7 @@ impl Outgoing {
             let mut batch = self.spare.pop().unwrap_or_default();
             std::mem::swap(Arc::get_mut(&mut batch).expect("a spare batch has one owner"), &mut self.draft);
             self.posted.push(batch);
-            (self.joinable, self.remaining) = (None, Some(receivers));
+            (self.is_joinable, self.remaining) = (false, Some(receivers));
         }
         receivers
     }
@@ -149,7 +181,7 @@ impl Outgoing {
         for mut batch in self.posted.extract_if(.., |batch| Arc::strong_count(batch) == 1) {
             let Some(unique) = Arc::get_mut(&mut batch) else { continue };
             self.outstanding -= unique.weight();
-            if self.spare.len() < SPARE_BATCHES && unique.weight() <= SPARE_BYTES {
+            if self.spare.len() < SPARE_BATCHES && unique.own_weight() <= SPARE_BYTES {
                 unique.clear();
                 self.spare.push(batch);
             }

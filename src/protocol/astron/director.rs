@@ -55,7 +55,7 @@ impl<C: Channel, const LENGTH: usize> Director<C, LENGTH> {
                 Body::Data(recipients) => {
                     let (run, frames) = self.router.deliver_run(host, (conn, FRESH), rest, length, recipients);
                     if IS_PLAIN {
-                        self.router.forward_plainly(host, recipients, &run, &reading);
+                        self.router.forward_plainly(host, recipients, run, &reading);
                     } else {
                         self.router.forward(host, recipients, (run, frames), onward, &reading);
                     }
@@ -149,7 +149,7 @@ impl<C: Channel, const LENGTH: usize> Protocol for Director<C, LENGTH> {
 
     fn mail(&mut self, host: &mut dyn Host, cause: ConnId, letter: Letter<'_>) {
         match letter {
-            Letter::Bytes(frames) => self.router.read_letter(host, cause, frames),
+            Letter::Bytes(header, frames) => self.router.read_letter(host, cause, header, frames),
             Letter::Value(value) => value.downcast_ref().into_iter().for_each(|severed| self.sever(host, severed)),
         }
     }

@@ -15,7 +15,7 @@ const MAX_EVENT: usize = 65_507;
 /// The version of frames that are routed where they were read: no subscription is newer.
 pub const FRESH: u64 = u64::MAX;
 
-/// A letter starts with the snapshot's version when it was routed, and its sender's epoch.
+/// A letter's header is the snapshot's version when it was routed, and its sender's epoch.
 const HEADER: usize = size_of::<u64>() + size_of::<Epoch>();
 
 /// Where a source's frames go besides to subscribers.
@@ -91,7 +91,7 @@ impl<C: Channel, const LENGTH: usize> Router<C, LENGTH> {
 
     /// [`Self::forward`] for a root whose gate is shut.
     #[inline]
-    pub fn forward_plainly(&mut self, host: &mut dyn Host, recipients: &[u8], run: &[u8], reading: &Reading) {
+    pub fn forward_plainly(&mut self, host: &mut dyn Host, recipients: &[u8], run: Span<'_>, reading: &Reading) {
         let reactors = self.index.elsewhere(Wire::<C, LENGTH>::channels(recipients), reading);
         if !reactors.is_empty() {
             host.post_frames(reactors, &self.header(), run);
@@ -114,7 +114,7 @@ impl<C: Channel, const LENGTH: usize> Router<C, LENGTH> {
             reactors = reactors.with(ReactorId::FIRST);
         }
         if !reactors.is_empty() {
-            host.post_frames(reactors, &self.header(), &run);
+            host.post_frames(reactors, &self.header(), run);
         }
         if onward.to_bridge {
             topics::export::<C, LENGTH>(host, &self.gate, recipients, &run);
@@ -145,10 +145,9 @@ impl<C: Channel, const LENGTH: usize> Router<C, LENGTH> {
     }
 
     /// Takes frames from another reactor. All that reach the first were meant for the parent too.
-    pub fn read_letter(&mut self, host: &mut dyn Host, cause: ConnId, letter: Span<'_>) {
-        let Some(&[version @ .., a, b, c, d]) = letter.first_chunk::<HEADER>() else { return };
+    pub fn read_letter(&mut self, host: &mut dyn Host, cause: ConnId, header: &[u8], mut rest: Span<'_>) {
+        let Some(&[version @ .., a, b, c, d]) = header.first_chunk::<HEADER>() else { return };
         let (as_of, epoch) = (u64::from_ne_bytes(version), self.epoch.and(Some(Epoch([a, b, c, d]))));
-        let mut rest = letter.slice(HEADER..);
         while let Some(length) = Wire::<C, LENGTH>::frame_length(&rest) {
             let body = &rest.bytes()[LENGTH..length];
             let body =
@@ -195,7 +194,7 @@ impl<C: Channel, const LENGTH: usize> Router<C, LENGTH> {
         }
         self.scratch.clear();
         Wire::<C, LENGTH>::put_control(&mut self.scratch, control);
-        host.post_frames(ReactorId::FIRST.into(), &self.header(), &self.scratch);
+        host.post_frames(ReactorId::FIRST.into(), &self.header(), (&self.scratch).into());
         // One of these can turn into a frame for every channel held, so they go one at a time.
         if matches!(control, Control::RemoveRange(..)) {
             host.hold(conn);

@@ -95,13 +95,13 @@ impl Errand {
         header[10..18].copy_from_slice(&u64::to_ne_bytes(second));
         header[18..22].copy_from_slice(&run.frames.to_be_bytes());
         header[22..].copy_from_slice(&(run.last as u32).to_be_bytes());
-        host.post(to, &[&header, &run.bytes]);
+        host.post(to, &header, &[run.bytes]);
     }
 
     /// Reads what [`Self::post`] wrote.
     #[inline]
-    pub fn open(letter: Span<'_>) -> Option<(Self, Run<'_>)> {
-        let mut header = Reader(&letter);
+    pub fn open<'a>(header: &[u8], bytes: Span<'a>) -> Option<(Self, Run<'a>)> {
+        let mut header = Reader(header);
         let [code, version] = header.array()?;
         let (first, second) = (u64::from_ne_bytes(header.array()?), u64::from_ne_bytes(header.array()?));
         let forward = |effect| Self::Forward { origin: ReactorId(first as u8), effect };
@@ -116,6 +116,6 @@ impl Errand {
         };
         let (frames, last) = (header.unsigned()?, header.unsigned()? as usize);
         let version = *Version::ALL.get(usize::from(version))?;
-        Some((errand, Run { bytes: letter.slice(HEADER..), version, frames, last }))
+        Some((errand, Run { bytes, version, frames, last }))
     }
 }

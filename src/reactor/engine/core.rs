@@ -50,7 +50,7 @@ pub enum Followup {
     Closed { record: Box<ClosedConnection>, was_open: bool },
     DialFailed(Kind, &'static str),
     HasRoom(Kind, ConnId),
-    Bytes(Kind, ConnId, Bytes),
+    Bytes { kind: Kind, cause: ConnId, bytes: Bytes, header: usize },
     Value(Kind, ConnId, Arc<dyn Any + Send + Sync>),
     Crossing { from: Kind, to: Kind, cause: ConnId, crossing: Crossing },
 }

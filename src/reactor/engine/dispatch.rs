@@ -40,9 +40,9 @@ impl Engine {
                 Content::Hold(id) => self.core.hold(*id),
                 Content::Release(id) => self.core.release(*id),
                 Content::Value(value) => self.hand_letter(address.kind, address.cause, Letter::Value(&**value)),
-                Content::Bytes(range) => {
-                    let bytes = Span::from(&batch.bytes).slice(range.clone());
-                    self.hand_letter(address.kind, address.cause, Letter::Bytes(bytes));
+                Content::Bytes(header, body) => {
+                    let letter = Letter::Bytes(&batch.bytes[header.clone()], batch.body(body));
+                    self.hand_letter(address.kind, address.cause, letter);
                 }
             }
             self.follow_up();
@@ -94,7 +94,9 @@ impl Engine {
                         self.enter(kind, ConnId::NOBODY, |protocol, host| protocol.has_room(host, id));
                     }
                 }
-                Followup::Bytes(kind, cause, bytes) => self.hand_letter(kind, cause, Letter::Bytes((&bytes).into())),
+                Followup::Bytes { kind, cause, bytes, header } => {
+                    self.hand_letter(kind, cause, Letter::Bytes(&bytes[..header], Span::from(&bytes).slice(header..)));
+                }
                 Followup::Value(kind, cause, value) => self.hand_letter(kind, cause, Letter::Value(&*value)),
                 Followup::Crossing { from, to, cause, crossing } => {
                     let outcome = self.enter(to, cause, |protocol, host| protocol.import(host, cause, from, &crossing));

@@ -6,6 +6,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
+use smallvec::SmallVec;
+
 use super::connection::Phase;
 use super::core::{Command, Core, Followup};
 use crate::protocol::{Crossing, Host, Kind, Reason, Span};
@@ -23,10 +25,17 @@ impl Core {
         (!to.is_empty()).then_some(Address { to, kind: self.kind, cause: self.cause })
     }
 
-    fn post_home(&mut self, to: ReactorSet, parts: &[&[u8]]) {
+    fn post_home(&mut self, to: ReactorSet, header: &[u8], parts: &[Span<'_>]) {
         if to.contains(self.me) {
-            let bytes = self.blocks.join(parts);
-            self.followups.push_back(Followup::Bytes(self.kind, self.cause, bytes));
+            let parts: SmallVec<[&[u8]; 8]> =
+                [header].into_iter().chain(parts.iter().map(|part| part.bytes())).collect();
+            let bytes = self.blocks.join(&parts);
+            self.followups.push_back(Followup::Bytes {
+                kind: self.kind,
+                cause: self.cause,
+                bytes,
+                header: header.len(),
+            });
         }
     }
 }
@@ -100,16 +109,16 @@ impl Host for Core {
                 .is_none_or(|connection| connection.holds > 0 || connection.phase != Phase::Open)
     }
 
-    fn post(&mut self, to: ReactorSet, parts: &[&[u8]]) {
-        self.post_home(to, parts);
+    fn post(&mut self, to: ReactorSet, header: &[u8], parts: &[Span<'_>]) {
+        self.post_home(to, header, parts);
         if let Some(address) = self.abroad(to) {
-            self.copied += parts.iter().map(|part| part.len()).sum::<usize>();
-            self.outgoing.write_bytes(address, parts);
+            self.copied += header.len() + parts.iter().map(|part| part.len()).sum::<usize>();
+            self.outgoing.write_bytes(address, header, parts);
         }
     }
 
-    fn post_frames(&mut self, to: ReactorSet, header: &[u8], frames: &[u8]) {
-        self.post_home(to, &[header, frames]);
+    fn post_frames(&mut self, to: ReactorSet, header: &[u8], frames: Span<'_>) {
+        self.post_home(to, header, &[frames]);
         if let Some(address) = self.abroad(to) {
             self.copied += frames.len();
             self.outgoing.write_frames(address, header, frames);

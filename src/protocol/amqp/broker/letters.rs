@@ -1,6 +1,6 @@
 //! What passes between reactors for every message. These are bytes, so that nothing is allocated.
 //!
-//! | First byte | Then, once | Then, repeated |
+//! | First byte | The rest of the header | The body, repeated |
 //! |---|---|---|
 //! | `ENQUEUE` | who awaits an answer, the queues | record |
 //! | `DELIVER` | | subscription, serial, redelivered, record |
@@ -35,10 +35,9 @@ impl Desk {
     pub fn enqueue(&mut self, host: &mut dyn Host, route: &Route, asker: ConnId, message: &Message<'_>) {
         self.start(ENQUEUE);
         self.0.extend_from_slice(&asker.to_bits().to_be_bytes());
-        self.0.extend_from_slice(&(route.remote.len() as u32 * 8).to_be_bytes());
         self.0.extend(route.remote.iter().flat_map(|queue| queue.to_bits().to_be_bytes()));
         let may_join = route.remote.len() <= MOST_QUEUES_TO_JOIN;
-        self.post(host, route.reactors, may_join.then_some(self.0.len()), message);
+        self.post(host, route.reactors, self.0.len(), may_join, message);
     }
 
     pub fn deliver(
@@ -51,7 +50,7 @@ impl Desk {
     ) {
         self.start(DELIVER);
         self.put_triple(to.subscription, serial, is_redelivered.into());
-        self.post(host, to.holder.conn.reactor().into(), Some(1), message);
+        self.post(host, to.holder.conn.reactor().into(), 1, true, message);
     }
 
     fn start(&mut self, kind: u8) {
@@ -66,15 +65,14 @@ impl Desk {
         self.0.push(byte);
     }
 
-    /// `header` is the length of the part that neighbouring letters may share.
-    fn post(&mut self, host: &mut dyn Host, to: ReactorSet, header: Option<usize>, message: &Message<'_>) {
+    /// `header` is how much of what has been written is the header.
+    fn post(&mut self, host: &mut dyn Host, to: ReactorSet, header: usize, may_join: bool, message: &Message<'_>) {
         message.put_envelope(&mut self.0);
-        match header.filter(|_| message.body.len() < LONG_BODY) {
-            Some(header) => {
-                self.0.extend_from_slice(&message.body);
-                host.post_frames(to, &self.0[..header], &self.0[header..]);
-            }
-            None => host.post(to, &[&self.0, &message.body]),
+        if may_join && message.body.len() < LONG_BODY {
+            self.0.extend_from_slice(&message.body);
+            host.post_frames(to, &self.0[..header], self.0[header..].into());
+        } else {
+            host.post(to, &self.0[..header], &[self.0[header..].into(), message.body]);
         }
     }
 }
@@ -104,7 +102,7 @@ impl Broker {
             for (queue, serial, verdict) in verdicts.clone().filter(|(queue, ..)| queue.owner == owner) {
                 desk.put_triple(queue.id, serial, verdict as u8);
             }
-            host.post_frames(owner.into(), &desk.0[..1], &desk.0[1..]);
+            host.post_frames(owner.into(), &desk.0[..1], desk.0[1..].into());
         }
     }
 
@@ -112,11 +110,12 @@ impl Broker {
         &mut self,
         host: &mut dyn Host,
         cause: ConnId,
-        letter: Span<'_>,
+        header: &[u8],
+        mut rest: Span<'_>,
     ) -> Result<(), Malformed> {
-        let mut rest = letter.slice(1..);
-        match letter[0] {
-            ENQUEUE => return self.read_messages(host, cause, rest),
+        let mut fields = Reader(header);
+        match fields.octet()? {
+            ENQUEUE => return self.read_messages(host, cause, fields, rest),
             DELIVER => {
                 while !rest.is_empty() {
                     let (subscription, serial, is_redelivered) = read_triple(&mut Reader(&rest))?;
@@ -135,12 +134,16 @@ impl Broker {
         Ok(())
     }
 
-    fn read_messages(&mut self, host: &mut dyn Host, cause: ConnId, letter: Span<'_>) -> Result<(), Malformed> {
-        let mut fields = Reader(letter.bytes());
-        let (asker, queues) = (ConnId::from_bits(fields.long_long()?), fields.long_string()?);
+    fn read_messages(
+        &mut self,
+        host: &mut dyn Host,
+        cause: ConnId,
+        mut fields: Reader<'_>,
+        mut records: Span<'_>,
+    ) -> Result<(), Malformed> {
+        let (asker, queues) = (ConnId::from_bits(fields.long_long()?), fields.0);
         // Those of other reactors are not found here, and so are passed over.
         let queues = queues.as_chunks().0.iter().map(|&bits| Key::from_bits(u64::from_be_bytes(bits)));
-        let mut records = letter.slice(letter.len() - fields.0.len()..);
         while !records.is_empty() {
             let message = Message::read(records)?;
             let is_rejected = self.enqueue(host, cause, queues.clone(), &message);

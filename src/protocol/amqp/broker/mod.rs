@@ -186,7 +186,7 @@ impl Protocol for Broker {
 
     fn mail(&mut self, host: &mut dyn Host, cause: ConnId, letter: Letter<'_>) {
         match letter {
-            Letter::Bytes(bytes) => self.read_letter(host, cause, bytes).expect("a letter is whole"),
+            Letter::Bytes(header, body) => self.read_letter(host, cause, header, body).expect("a letter is whole"),
             Letter::Value(value) => {
                 if let Some(note) = value.downcast_ref::<Note>() {
                     self.read_note(host, note.clone());

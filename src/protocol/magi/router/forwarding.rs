@@ -13,8 +13,8 @@ use crate::routing::{ConnId, ReactorSet};
 /// The links that a run's nodes lie behind.
 pub type Routes = SmallVec<[ConnId; 4]>;
 
-/// What a letter asks for its frames. After this byte come the link that they came by, a 16-bit
-/// count, and that many routes.
+/// What a letter asks for its frames. After this byte, its header has the link that they came by
+/// and any routes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Errand {
     /// Check and route them, as their source's owner.
@@ -29,26 +29,20 @@ fn post(host: &mut dyn Host, to: ReactorSet, errand: Errand, run: &Run<'_>, rout
     let mut header = SmallVec::<[u8; 64]>::new();
     header.push(errand as u8);
     header.extend_from_slice(&run.from.to_bits().to_ne_bytes());
-    header.extend_from_slice(&(routes.len() as u16).to_ne_bytes());
     routes.iter().for_each(|route| header.extend_from_slice(&route.to_bits().to_ne_bytes()));
-    host.post_frames(to, &header, &run.bytes);
+    host.post_frames(to, &header, run.bytes);
 }
 
-/// Reverses [`post`], up to where the frames start.
-fn read_header(letter: &[u8]) -> Option<(Errand, ConnId, Routes, usize)> {
-    let link = |bytes: &[u8; 8]| ConnId::from_bits(u64::from_ne_bytes(*bytes));
-    let (&errand, rest) = letter.split_first()?;
-    let (from, rest) = rest.split_first_chunk()?;
-    let (&count, rest) = rest.split_first_chunk()?;
-    let (routes, frames) = rest.split_at_checked(8 * usize::from(u16::from_ne_bytes(count)))?;
+fn read_header(header: &[u8]) -> Option<(Errand, ConnId, Routes)> {
+    let (&errand, links) = header.split_first()?;
+    let mut links = links.as_chunks().0.iter().map(|&bits| ConnId::from_bits(u64::from_ne_bytes(bits)));
     let errand = *[Errand::Vet, Errand::Deliver, Errand::Direct].get(usize::from(errand))?;
-    Some((errand, link(from), routes.as_chunks().0.iter().map(link).collect(), letter.len() - frames.len()))
+    Some((errand, links.next()?, links.collect()))
 }
 
 impl Router {
-    pub(super) fn read_frames(&mut self, host: &mut dyn Host, letter: Span<'_>) {
-        let Some((errand, from, routes, start)) = read_header(&letter) else { return };
-        let mut frames = letter.slice(start..);
+    pub(super) fn read_frames(&mut self, host: &mut dyn Host, header: &[u8], mut frames: Span<'_>) {
+        let Some((errand, from, routes)) = read_header(header) else { return };
         while let Some(first) = Frame::first(frames.bytes()) {
             let run = if errand == Errand::Vet {
                 self.vet(host, from, first, frames)

@@ -231,7 +231,7 @@ impl Protocol for Router {
     fn mail(&mut self, host: &mut dyn Host, cause: ConnId, letter: Letter<'_>) {
         self.begin(cause);
         match letter {
-            Letter::Bytes(letter) => self.read_frames(host, letter),
+            Letter::Bytes(header, frames) => self.read_frames(host, header, frames),
             Letter::Value(value) => value.downcast_ref().into_iter().for_each(|news| self.hear(host, news)),
         }
     }

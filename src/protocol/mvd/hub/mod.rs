@@ -230,8 +230,8 @@ impl Protocol for Hub {
 
     fn mail(&mut self, host: &mut dyn Host, _cause: ConnId, letter: Letter<'_>) {
         match letter {
-            Letter::Bytes(bytes) => {
-                let Some((errand, run)) = Errand::open(bytes) else { return };
+            Letter::Bytes(header, bytes) => {
+                let Some((errand, run)) = Errand::open(header, bytes) else { return };
                 let Some(Message { envelope, .. }) = Message::decode(run.last_frame(), run.version) else { return };
                 match errand {
                     Errand::Forward { origin, effect } => {
