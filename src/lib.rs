@@ -21,6 +21,7 @@ mod security;
 #[cfg(any(test, feature = "internals"))]
 #[cfg_attr(not(test), allow(dead_code, reason = "benchmarks and fuzz targets use only part of it"))]
 mod sim;
+mod text_file;
 
 #[doc(hidden)]
 pub use cli::main;

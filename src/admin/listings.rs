@@ -11,7 +11,6 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::inquiry::{Lane, Reactors, Silent};
-use crate::config::values;
 use crate::protocol::{Entry, Kind, Page};
 use crate::reactor::{ClosedConnection, ConnectionReport, Engine, Stats};
 use crate::routing::ConnId;
@@ -29,6 +28,10 @@ pub struct Query {
     by_backlog: bool,
 }
 
+fn number(text: &str, most: usize) -> Result<usize, String> {
+    text.parse().ok().filter(|&number| number <= most).ok_or(format!("expected a whole number from 0 to {most}"))
+}
+
 impl Query {
     pub fn parse(text: &str) -> Result<Self, String> {
         let mut query = Self { offset: 0, limit: 100, protocol: None, by_backlog: false };
@@ -40,8 +43,8 @@ impl Query {
 
     fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
         match (key, value) {
-            ("offset", _) => self.offset = values::count::<0, { u32::MAX as usize }>(value)?,
-            ("limit", _) => self.limit = values::count::<0, MAX_LIMIT>(value)?,
+            ("offset", _) => self.offset = number(value, u32::MAX as usize)?,
+            ("limit", _) => self.limit = number(value, MAX_LIMIT)?,
             ("protocol", _) => {
                 let kind = Kind::ALL.into_iter().find(|kind| kind.name() == value);
                 self.protocol = Some(kind.ok_or(format!("expected one of {}", Kind::ALL.map(Kind::name).join(", ")))?);

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::config::values::pattern;
+use crate::routing::topic::checked_pattern;
 
 fn is_wildcard(word: &str) -> bool {
     matches!(word, "*" | "#")
@@ -26,7 +26,7 @@ impl FromStr for Route {
     fn from_str(text: &str) -> Result<Self, String> {
         let sides = text.split_once('=').filter(|(_, to)| !to.contains('='));
         let (from, to) = sides.ok_or("expected FROM=TO, such as amqp.alerts.#=magi.group.#")?;
-        let (from, to) = (pattern(from)?, pattern(to)?);
+        let (from, to) = (checked_pattern(from)?, checked_pattern(to)?);
         if wildcards(&to).count() > wildcards(&from).count() {
             return Err(format!("{to} has more wildcards than {from} can fill"));
         }

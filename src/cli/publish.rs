@@ -10,9 +10,9 @@ use anyhow::{Context, ensure};
 use serde_json::Value;
 
 use crate::client::{self, Client, Meta};
-use crate::config::text;
 use crate::config::values::{self, Address};
 use crate::protocol::msglen::PORT;
+use crate::text_file;
 
 /// No relay can be set to take a longer message.
 const MAX_MESSAGE: u64 = 1 << 30;
@@ -68,7 +68,7 @@ pub struct Connection {
 
 impl Connection {
     pub async fn open(&self, usual_name: &str) -> anyhow::Result<Client> {
-        let token = self.token_file.as_deref().map(text::read).transpose().map_err(crate::Error::config)?;
+        let token = self.token_file.as_deref().map(text_file::read).transpose().map_err(crate::Error::config)?;
         let address = self.server.first();
         let greeting = async {
             let connected = Client::connect(&*self.server.resolved).await;

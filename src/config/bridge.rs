@@ -7,9 +7,11 @@ use anyhow::{Context, ensure};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use super::{Assembly, SideJob, SideTask, text, values};
+use super::{Assembly, SideJob, SideTask, values};
 use crate::bridge::backbone::{Access, Server, Session};
 use crate::bridge::{self, Route, Rules};
+use crate::routing::topic::checked_pattern;
+use crate::text_file;
 
 const BUFFER: usize = 64 << 20;
 
@@ -18,11 +20,11 @@ const BUFFER: usize = 64 << 20;
 #[command(next_help_heading = "Bridge")]
 pub struct Knobs {
     /// Let a protocol's matching traffic out into the topic space, as in 'astron.#'
-    #[arg(long, value_name = "PATTERN", value_delimiter = ',', value_parser = values::pattern)]
+    #[arg(long, value_name = "PATTERN", value_delimiter = ',', value_parser = checked_pattern)]
     export: Vec<String>,
 
     /// Let matching topic messages in to a protocol's own subscribers
-    #[arg(long, value_name = "PATTERN", value_delimiter = ',', value_parser = values::pattern)]
+    #[arg(long, value_name = "PATTERN", value_delimiter = ',', value_parser = checked_pattern)]
     import: Vec<String>,
 
     /// Also deliver matching traffic under another name, as in 'amqp.alerts.#=magi.group.#'
@@ -101,7 +103,7 @@ impl Knobs {
         check_pem::<CertificateDer>("--backbone-ca", self.backbone_ca.as_deref(), "certificate")?;
         check_pem::<CertificateDer>("--backbone-cert", self.backbone_cert.as_deref(), "certificate")?;
         check_pem::<PrivateKeyDer>("--backbone-key", self.backbone_key.as_deref(), "private key")?;
-        let credentials = self.backbone_credentials.as_deref().map(text::read).transpose();
+        let credentials = self.backbone_credentials.as_deref().map(text_file::read).transpose();
         let servers = self.backbone.iter().map(|Url(url)| url.parse()).collect::<anyhow::Result<_>>();
         Ok(Access {
             servers: servers.context("invalid value for --backbone (RINGFAN_BACKBONE)")?,
@@ -115,7 +117,7 @@ impl Knobs {
 /// The NATS client reads the file itself, at each connection. A fault is better found now.
 fn check_pem<T: PemObject>(flag: &'static str, path: Option<&Path>, wanted: &str) -> anyhow::Result<()> {
     let Some(path) = path else { return Ok(()) };
-    let (text, name) = (text::read(path).context(flag)?, path.display());
+    let (text, name) = (text_file::read(path).context(flag)?, path.display());
     ensure!(T::from_pem_slice(text.as_bytes()).is_ok(), "{flag}: {name} holds no PEM {wanted}");
     ensure!(T::from_pem_file(path).is_ok(), "{flag}: save {name} as ASCII, with no byte-order mark");
     Ok(())

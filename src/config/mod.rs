@@ -12,7 +12,6 @@ mod msglen;
 mod mvd;
 mod reactors;
 mod security;
-pub mod text;
 pub mod values;
 
 pub use assembly::{Assembly, Effective, SideJob, SideTask};

@@ -9,8 +9,6 @@ use crate::protocol::Role;
 /// The longest time that a knob takes. It keeps every deadline far from overflow.
 const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
 
-const MAX_PATTERN: usize = 1024;
-
 /// A number of bytes: `4096`, `64KiB`, `1.5 GB`. `K`, `M` and `G` alone are binary.
 pub fn size(text: &str) -> Result<usize, String> {
     let text = text.trim();
@@ -76,23 +74,6 @@ pub fn switch(text: &str) -> Result<bool, String> {
         "false" | "0" | "off" | "no" => Ok(false),
         _ => Err("expected true, false, 1, 0, on, off, yes or no".into()),
     }
-}
-
-/// A topic pattern. A slip in one would otherwise just match nothing.
-pub fn pattern(text: &str) -> Result<String, String> {
-    let text = text.trim();
-    if text.len() > MAX_PATTERN {
-        return Err(format!("a pattern is at most {MAX_PATTERN} bytes"));
-    }
-    for word in text.split('.') {
-        if word.is_empty() {
-            return Err("expected words joined by single dots, such as astron.# or amqp.alerts.*".into());
-        }
-        if word == ">" || (word.contains(['*', '#']) && word.len() > 1) {
-            return Err(format!("{word:?} is not a wildcard: * stands for one whole word, and # for any number"));
-        }
-    }
-    Ok(text.into())
 }
 
 /// CPU numbers and ranges: `0-3,8`.

@@ -6,14 +6,11 @@
 
 use std::collections::hash_map::Entry;
 use std::fmt::{Debug, Display};
-use std::hash::{BuildHasher, Hash};
+use std::hash::Hash;
 
 use foldhash::HashMap;
-use foldhash::fast::RandomState;
 
 use super::{ConnId, Interest, ReactorSet, Reading, Receivers, Subscribers};
-
-const MEMOS: usize = 1 << 12;
 
 const LEVEL_BITS: u32 = 4;
 const LEVELS: usize = (u128::BITS / LEVEL_BITS) as usize;
@@ -76,9 +73,6 @@ pub struct ChannelIndex<C> {
     levels_elsewhere: u32,
     interest: Interest,
     version_seen: u64,
-    /// Recent answers of the snapshot, each with its version. One probe here saves three there.
-    memos: Box<[Option<(C, u64, ReactorSet)>]>,
-    hasher: RandomState,
 }
 
 /// What the snapshot is told. A lookup probes only the levels that some reactor uses.
@@ -98,8 +92,6 @@ impl<C: Channel> ChannelIndex<C> {
             ranges_at: [0; LEVELS],
             levels_here: 0,
             levels_elsewhere: 0,
-            memos: vec![None; if interest.is_solitary() { 0 } else { MEMOS }].into(),
-            hasher: RandomState::default(),
             interest,
             version_seen: 0,
         }
@@ -238,17 +230,8 @@ impl<C: Channel> ChannelIndex<C> {
         }
         let mut reactors = ReactorSet::EMPTY;
         for channel in channels {
-            let memo = &mut self.memos[self.hasher.hash_one(channel) as usize % MEMOS];
-            let known = memo.filter(|&(known, then, _)| (known, then) == (channel, version));
-            let look_up = || {
-                let blocks = each_level(self.levels_elsewhere).map(|level| Address::Block(block(level, channel)));
-                (
-                    channel,
-                    version,
-                    self.interest.others_since(version, blocks.chain([Address::Single(channel)]), reading),
-                )
-            };
-            reactors |= memo.insert(known.unwrap_or_else(look_up)).2;
+            let blocks = each_level(self.levels_elsewhere).map(|level| Address::Block(block(level, channel)));
+            reactors |= self.interest.others_since(version, blocks.chain([Address::Single(channel)]), reading);
         }
         reactors
     }

@@ -7,7 +7,6 @@ use arc_swap::ArcSwap;
 use serde::Deserialize;
 use subtle::{Choice, ConstantTimeEq};
 
-use crate::config::values;
 use crate::routing::topic;
 
 /// In bytes. It bounds the work that a login can ask for.
@@ -144,7 +143,7 @@ fn accounts(tables: Vec<Table>) -> anyhow::Result<Vec<Account>> {
         check_secret(&name, &secret)?;
         anyhow::ensure!(accounts.iter().all(|other| other.grant.name != name), "{name:?} is listed twice");
         let checked = |key: &str, patterns: Vec<String>| {
-            let checked: Result<_, _> = patterns.iter().map(|pattern| values::pattern(pattern)).collect();
+            let checked: Result<_, _> = patterns.iter().map(|pattern| topic::checked_pattern(pattern)).collect();
             checked.map_err(|problem| anyhow::anyhow!("`{key}` of {name:?}: {problem}"))
         };
         let (publish, subscribe) = (checked("publish", publish)?, checked("subscribe", subscribe)?);

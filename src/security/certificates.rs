@@ -12,7 +12,7 @@ use rustls::server::danger::ClientCertVerifier;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
-use crate::config::text;
+use crate::text_file;
 
 #[derive(Clone, Debug, Default)]
 pub struct CertificateFiles {
@@ -90,7 +90,7 @@ fn identity(chain_file: &Path, key_file: &Path) -> anyhow::Result<Arc<SingleCert
 
 fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     // The parser's errors can quote the file, which may hold a key as well.
-    match CertificateDer::pem_slice_iter(text::read(path)?.as_bytes()).collect::<Result<Vec<_>, _>>() {
+    match CertificateDer::pem_slice_iter(text_file::read(path)?.as_bytes()).collect::<Result<Vec<_>, _>>() {
         Ok(chain) if !chain.is_empty() => Ok(chain),
         Ok(_) => bail!("{} holds no PEM certificate", path.display()),
         Err(_) => bail!("{} is damaged or cut short", path.display()),
@@ -98,7 +98,7 @@ fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
 }
 
 fn key(path: &Path) -> anyhow::Result<PrivateKeyDer<'static>> {
-    let pem = text::read(path)?;
+    let pem = text_file::read(path)?;
     if pem.contains("BEGIN ENCRYPTED") || pem.contains("Proc-Type: 4,ENCRYPTED") {
         bail!("{} has a passphrase; remove it with `openssl pkey`", path.display());
     }

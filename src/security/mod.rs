@@ -19,7 +19,7 @@ use arc_swap::ArcSwap;
 use rustls::pki_types::ServerName;
 use rustls::{ClientConnection, ServerConfig, ServerConnection};
 
-use crate::config::text;
+use crate::text_file;
 use certificates::Certificates;
 
 /// In a list of endpoints, stands for every listener.
@@ -108,7 +108,7 @@ impl Security {
 }
 
 fn read_credentials(path: &Path) -> anyhow::Result<Credentials> {
-    let credentials = Credentials::parse(&text::read(path)?).with_context(|| path.display().to_string())?;
+    let credentials = Credentials::parse(&text_file::read(path)?).with_context(|| path.display().to_string())?;
     // Most likely it was caught half written.
     anyhow::ensure!(!credentials.is_empty(), "{} has no user, token or admin_token", path.display());
     Ok(credentials)

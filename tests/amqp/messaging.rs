@@ -97,6 +97,20 @@ fn a_return_comes_before_its_confirm() {
 }
 
 #[test]
+fn neighbouring_publishes_share_a_confirm_that_covers_no_refusal() {
+    with_broker("", |server| {
+        let mut client = Client::new(server);
+        let bounded = [number("x-max-length", 3), string("x-overflow", "reject-publish")].concat();
+        client.calls(&[queue("open", 0, &[]), queue("full", 0, &bounded), confirm()]);
+        fill(&mut client, "", "full", &["1", "2", "3"]);
+        let [taken, refused] = ["open", "full"].map(|name| publish("", name, b""));
+        client.send(&[taken.repeat(3), refused, taken, qos(1, false)].concat());
+        let answers = [ACK, NACK, ACK].map(|method| client.expect(method).tag());
+        assert_eq!(answers, [(6, true), (7, false), (8, false)]);
+    });
+}
+
+#[test]
 fn competing_consumers_take_turns_and_a_closed_channel_requeues_in_order() {
     with_broker("", |server| {
         let [mut owner, mut first, mut second] = [(); 3].map(|()| Client::new(server));

@@ -8,11 +8,11 @@ use anyhow::{Context, anyhow, bail, ensure};
 
 use super::yaml::{self, Node, Value};
 use super::{EVENT_LOGGER_PORT, PORT, Place};
-use crate::config::text;
 use crate::config::values::{self, Address};
+use crate::text_file;
 
 pub fn read(path: &Path) -> anyhow::Result<Place> {
-    parse(&text::read(path)?).with_context(|| path.display().to_string())
+    parse(&text_file::read(path)?).with_context(|| path.display().to_string())
 }
 
 fn parse(text: &str) -> anyhow::Result<Place> {

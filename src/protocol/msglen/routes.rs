@@ -130,7 +130,8 @@ pub struct Memo {
 
 /// The only owner of updates and routes. Once over its budget, it starts afresh.
 pub struct Routes {
-    updates: HashMap<Box<[u8]>, Rc<Update>>,
+    /// A short key lies in the table itself, which saves a cache miss for each packet.
+    updates: HashMap<SmallVec<[u8; 32]>, Rc<Update>>,
     routes: HashMap<Rc<[u8]>, Rc<Route>>,
     ledger: Rc<Cell<usize>>,
     /// How much of the ledger the host knows of.

@@ -16,7 +16,7 @@ use crate::routing::{ConnId, ReactorSet};
 
 /// A connection counts as keeping up below this much unsent: once its socket has refused some, and
 /// while it has not.
-const KEEPING_UP: (usize, usize) = (256 * 1024, 2 << 20);
+const KEEPING_UP: (usize, usize) = (256 * 1024, 1 << 20);
 
 impl Core {
     /// The address of a letter to the others among `to`, if there are any.

@@ -6,7 +6,7 @@ mod index;
 mod pattern;
 
 pub use index::{TopicIndex, Walk};
-pub use pattern::{covers, literal_prefix, matches, overlaps};
+pub use pattern::{checked_pattern, covers, literal_prefix, matches, overlaps};
 
 use std::borrow::Cow;
 use std::fmt::Write;

@@ -6,6 +6,25 @@ use super::words;
 
 type Words<'a> = SmallVec<[&'a [u8]; 16]>;
 
+const MAX_PATTERN: usize = 1024;
+
+/// A pattern as an operator writes it. A slip in one would otherwise just match nothing.
+pub fn checked_pattern(text: &str) -> Result<String, String> {
+    let text = text.trim();
+    if text.len() > MAX_PATTERN {
+        return Err(format!("a pattern is at most {MAX_PATTERN} bytes"));
+    }
+    for word in text.split('.') {
+        if word.is_empty() {
+            return Err("expected words joined by single dots, such as astron.# or amqp.alerts.*".into());
+        }
+        if word == ">" || (word.contains(['*', '#']) && word.len() > 1) {
+            return Err(format!("{word:?} is not a wildcard: * stands for one whole word, and # for any number"));
+        }
+    }
+    Ok(text.into())
+}
+
 /// The words before the first wildcard.
 pub fn literal_prefix(pattern: &[u8]) -> &[u8] {
     let literal = words(pattern).take_while(|word| !matches!(*word, b"*" | b"#"));
