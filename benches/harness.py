@@ -208,6 +208,12 @@ def rabbitmq_variables(room: Path, port: int, mapper_port: int, cluster_port: in
     return variables | {"HOME": str(room), "ERL_EPMD_PORT": str(mapper_port)}
 
 
+def compare(rounds: Sequence[Report], base: Sequence[Report]) -> None:
+    """Notes each round's rate as a ratio to `base` in the same round, which cancels slow swings of the machine."""
+    for report, other in zip(rounds, base, strict=True):
+        report["ratio"] = report["deliveries_per_second"] / other["deliveries_per_second"]
+
+
 def median(runs: Sequence[Any]) -> Any:
     """The median of each number in these reports. Of an even count it is the lower middle one."""
     if isinstance(runs[0], dict):

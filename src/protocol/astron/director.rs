@@ -14,7 +14,7 @@ use crate::routing::{Channel, ConnId, ConnMap, Interest, ReactorId, Reading};
 pub struct Director<C, const LENGTH: usize> {
     max_frame: usize,
     allowance: Allowance,
-    participants: ConnMap<Participant<C>>,
+    participants: ConnMap<Box<Participant<C>>>,
     router: Router<C, LENGTH>,
 }
 
@@ -111,7 +111,7 @@ impl<C: Channel, const LENGTH: usize> Protocol for Director<C, LENGTH> {
         match (peer.endpoint, &mut self.router.uplink) {
             (PARENT, Some(uplink)) => uplink.connected(host, conn),
             (EVENT_LOGGER, _) => self.router.event_socket = Some(conn),
-            _ => self.participants.insert(conn, Participant::new(conn)),
+            _ => self.participants.insert(conn, Participant::new(conn).into()),
         }
     }
 

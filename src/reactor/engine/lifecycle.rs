@@ -19,10 +19,17 @@ pub const PATROL_PERIOD: Duration = Duration::from_millis(50);
 /// The least time that a peer gets to notice our end of stream before we close regardless.
 const LINGER: Duration = Duration::from_secs(2);
 
+/// Roughly what the engine, the ring and a protocol keep for a slot.
+const SLOT_BYTES: usize = 1024;
+
 impl Core {
     /// Gives a connection a slot, in the handshaking phase. Returns also how many are now open.
     pub fn insert(&mut self, kind: Kind, peer: Peer, tls: Option<Box<Tls>>) -> (ConnId, usize) {
         let id = self.free_ids.pop().unwrap_or_else(|| {
+            if self.outboxes.len() == self.outboxes.capacity() {
+                // Every table by slot is about to move, and leave its old memory free.
+                self.account.returned += self.outboxes.len() * SLOT_BYTES;
+            }
             self.connections.0.push(None);
             self.outboxes.push(Outbox::new(ConnId::NOBODY, false));
             ConnId::new(self.me, self.outboxes.len() - 1)
