@@ -1,4 +1,4 @@
-//! Micro-benchmarks of parsing, lookup, fan-out and snapshot updates: `cargo bench --features internals`.
+//! Micro-benchmarks of parsing, lookup, fan-out and snapshot updates: `cargo bench --features internals --bench core`.
 
 use criterion::{Criterion, Throughput};
 use ringfan::internals::workloads::{STEP, churn, lookup, relay};
