@@ -2,14 +2,13 @@
 
 #[path = "../common/mod.rs"]
 mod common;
-mod http;
 
 use std::collections::BTreeSet;
 use std::io::Write;
 
 use common::astron::{Participant, control, data};
+use common::http::{exchange, get, json, metric};
 use common::{Server, eventually, on_1_and_4_reactors, read_to_close};
-use http::{exchange, get, json, metric};
 use serde_json::Value;
 
 fn start(reactors: usize, flags: &str) -> Server {

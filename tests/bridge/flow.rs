@@ -5,9 +5,9 @@ use std::thread;
 
 use crate::clients::Protocol;
 use crate::common::astron::{self, Participant};
-use crate::common::{eventually, on_1_and_4_reactors};
+use crate::common::{eventually, http, on_1_and_4_reactors};
 use crate::msglen::Client;
-use crate::{http, relay};
+use crate::relay;
 
 #[test]
 fn a_publishers_order_holds_across_topics_and_rules() {

@@ -2,8 +2,6 @@
 
 #[path = "../common/mod.rs"]
 mod common;
-#[path = "../admin/http.rs"]
-mod http;
 
 mod clients;
 mod flow;
@@ -20,5 +18,5 @@ fn relay(reactors: usize, rules: &str) -> Server {
 }
 
 fn count(server: &Server, event: &str) -> f64 {
-    http::metric(server, "ringfan_events_total", &format!("\"{event}\""))
+    common::http::metric(server, "ringfan_events_total", &format!("\"{event}\""))
 }

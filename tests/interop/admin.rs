@@ -1,13 +1,10 @@
 //! Operators' tools against the relay: promtool, Chromium, curl, systemd, and a machine that is short of things.
 
-#[path = "../admin/http.rs"]
-mod http;
-
 use std::io::Write;
 use std::process::{Command, Stdio};
 
 use crate::common::astron::{Participant, control, data};
-use crate::common::{Server, eventually};
+use crate::common::{Server, eventually, http};
 
 const RINGFAN: &str = env!("CARGO_BIN_EXE_ringfan");
 

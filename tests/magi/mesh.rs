@@ -2,8 +2,8 @@
 
 use std::net::TcpListener;
 
+use crate::common::http::metric;
 use crate::common::{PATIENCE, Server, eventually, on_1_and_4_reactors};
-use crate::http::metric;
 use crate::node::Dialect::{Real, Spec};
 use crate::node::{GROUP, Heard, NODE, Node, SOURCE, relay};
 

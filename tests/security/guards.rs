@@ -6,8 +6,8 @@ use rustix::process::Signal;
 use socket2::{Domain, Socket, Type};
 
 use crate::common::astron::{Participant, data};
+use crate::common::http::{exchange, get, metric};
 use crate::common::{Ending, PATIENCE, Server, on_1_and_4_reactors, read_to_close, ringfan};
-use crate::http::{exchange, get, metric};
 use crate::pki::Authority;
 
 fn connect_from(source: &str, to: SocketAddr) -> std::io::Result<TcpStream> {

@@ -2,8 +2,6 @@
 
 #[path = "../common/mod.rs"]
 mod common;
-#[path = "../admin/http.rs"]
-mod http;
 
 mod guards;
 mod links;

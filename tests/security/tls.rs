@@ -7,8 +7,8 @@ use rustix::process::Signal;
 use rustls::version::{TLS12, TLS13};
 
 use crate::common::astron::{add_channel, control, data};
+use crate::common::http::{json, metric};
 use crate::common::{Ending, Server, eventually, on_1_and_4_reactors, read_to_close};
-use crate::http::{json, metric};
 use crate::pki::{Authority, Client};
 
 struct Site {

@@ -1,7 +1,5 @@
 //! Relays joined by real NATS servers.
 
-#[path = "../../admin/http.rs"]
-mod http;
 #[path = "../../bridge/msglen.rs"]
 mod msglen;
 
@@ -12,7 +10,7 @@ mod sharing;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::common::{Server, eventually};
+use crate::common::{Server, eventually, http};
 use msglen::Client;
 
 fn start_relay(reactors: usize, flags: &str) -> Server {

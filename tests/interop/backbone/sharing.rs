@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::http;
 use super::nats::{Node, Plain, last_word};
 use super::{Client, await_interest, await_path, count, member, relay};
 use crate::common::astron::{self, Participant};
+use crate::common::http;
 use crate::common::{connect, eventually, on_1_and_4_reactors};
 
 #[test]
@@ -26,7 +26,8 @@ fn messages_cross_once_and_in_order_whatever_the_patterns() {
         let topics = ["a.b", "a.x", "a.b", "x.b", "c", "c.b", "c.x.y", "d.z", "d.x.y.z"];
         let messages = || (0..2000).map(|n| (topics[n * n % 31 % topics.len()], (n / 8).to_string()));
         let (mut client, mut plain) = (Client::connect(&near), Plain::connect(&node, ""));
-        let publishers: [&mut dyn FnMut(&str, &str); 2] =
+        type Publish<'a> = &'a mut dyn FnMut(&str, &str);
+        let publishers: [Publish; 2] =
             [&mut |topic, data| client.publish(topic, data), &mut |topic, data| plain.publish(topic, data)];
         for publish in publishers {
             publish("d.x", "unwanted");

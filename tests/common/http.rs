@@ -1,10 +1,8 @@
 //! Just enough of an HTTP client.
 
-#![allow(dead_code, reason = "each test crate uses its own part")]
-
 use std::io::{Read, Write};
 
-use crate::common::Server;
+use super::Server;
 
 pub struct Reply {
     pub status: u16,
