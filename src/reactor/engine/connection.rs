@@ -1,7 +1,7 @@
 //! The state of one connection, apart from its outbox.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
@@ -55,6 +55,8 @@ pub struct Connection {
     /// A send failed. Output is discarded, but what the peer sent is still read and routed.
     pub is_broken: bool,
     pub stall: Option<Box<Stall>>,
+    /// Time in stalls that ended through no draining of its own. It counts toward the next one's deadline.
+    pub time_stalled: Duration,
     pub awaits_room: bool,
     pub dropped: u64,
 }
@@ -79,6 +81,8 @@ pub enum Arrival {
 /// A full outbox, and the publishers that it holds.
 pub struct Stall {
     pub since: Instant,
+    /// The backlog's limit when it began.
+    pub limit: usize,
     pub feeders: Vec<ConnId>,
 }
 
@@ -104,6 +108,7 @@ impl Connection {
             sending: None,
             is_broken: false,
             stall: None,
+            time_stalled: Duration::ZERO,
             awaits_room: false,
             dropped: 0,
         }

@@ -4,6 +4,7 @@
 //! socket refused is copied to the backlog, and only a backlog ever waits on a peer.
 
 use std::mem;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -153,8 +154,11 @@ impl Core {
             }
         }
         self.parcels.give(parcel);
-        if connection.backlog.is_empty() && mem::take(&mut connection.awaits_room) {
-            self.followups.push_back(Followup::HasRoom(connection.kind, id));
+        if connection.backlog.is_empty() {
+            connection.time_stalled = Duration::ZERO;
+            if mem::take(&mut connection.awaits_room) {
+                self.followups.push_back(Followup::HasRoom(connection.kind, id));
+            }
         }
         if connection.held > 0 || connection.needs_watching() {
             self.mark_dirty(id);

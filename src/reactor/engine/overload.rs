@@ -1,6 +1,7 @@
 //! Slow subscribers and the memory limit: who is stalled, dropped from or closed, and when.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::SlowPolicy;
 use super::connection::{Phase, Stall};
@@ -64,14 +65,15 @@ impl Core {
     /// Applies the policy to a backlog that has changed, or whose deadline may have passed.
     pub fn check_backlog(&mut self, id: ConnId) {
         let Some(connection) = self.connections.get(id) else { return };
-        let (backlog, stalled) = (connection.backlog.len(), connection.stall.as_ref().map(|stall| stall.since));
+        let backlog = connection.backlog.len();
+        let stalled = connection.stall.as_ref().map(|stall| connection.time_stalled + (self.now - stall.since));
         if connection.phase != Phase::Open || (backlog == 0 && stalled.is_none()) {
             return;
         }
         let limit = self.backlog_limit();
         match (stalled, self.options.slow_policy) {
-            (Some(_), _) if backlog <= limit / 2 => self.end_stall(id),
-            (Some(since), _) if self.now - since >= self.options.stall_deadline => self.close_as_slow(id),
+            (Some(time), _) if backlog <= limit / 2 => self.lift_stall(id, time),
+            (Some(time), _) if time >= self.options.stall_deadline => self.close_as_slow(id),
             (None, SlowPolicy::Stall) if backlog > limit => self.stall(id, ConnId::NOBODY),
             (None, SlowPolicy::Close) if backlog > limit => self.close_as_slow(id),
             _ => {}
@@ -126,10 +128,11 @@ impl Core {
 
     /// Nothing more is read while draining, so a stall could only strand what was.
     fn stall(&mut self, id: ConnId, feeder: ConnId) {
+        let limit = self.backlog_limit();
         let Some(connection) = self.connections.get_mut(id).filter(|_| !self.is_draining) else { return };
         let stall = connection.stall.get_or_insert_with(|| {
             self.stats.traffic[connection.kind as usize].stalls += 1;
-            Box::new(Stall { since: self.now, feeders: Vec::new() })
+            Box::new(Stall { since: self.now, limit, feeders: Vec::new() })
         });
         if feeder != ConnId::NOBODY
             && let Err(at) = stall.feeders.binary_search(&feeder)
@@ -138,6 +141,15 @@ impl Core {
             self.hold(feeder);
         }
         self.review(id);
+    }
+
+    /// Closing one dead reader frees memory, which raises the limit for the rest. If that wound
+    /// back their clocks, publishers would wait out a deadline for each.
+    fn lift_stall(&mut self, id: ConnId, time: Duration) {
+        let Some(connection) = self.connections.get_mut(id) else { return };
+        let has_drained = connection.stall.as_ref().is_none_or(|stall| connection.backlog.len() <= stall.limit / 2);
+        connection.time_stalled = if has_drained { Duration::ZERO } else { time };
+        self.end_stall(id);
     }
 
     pub fn end_stall(&mut self, id: ConnId) {

@@ -135,6 +135,42 @@ fn healthy_readers_survive_when_dead_ones_fill_the_memory() {
 }
 
 #[test]
+fn dead_readers_that_fill_the_memory_cost_one_deadline_between_them() {
+    for reactors in [1, 3] {
+        let mut sim = relay(14, reactors, "--memory-limit 8MiB --stall-deadline 2s");
+        let dead: Vec<_> = (0..12).map(|reactor| stuck_subscriber(&mut sim, reactor, 9)).collect();
+        let (healthy, traffic) = (subscriber(&mut sim, 0, 9), flood(9, 10 * MIB));
+        publish(&mut sim, 1, &traffic);
+        sim.advance(Duration::from_millis(1900));
+        assert!(dead.iter().all(|&client| sim.ending(client).is_none()));
+        sim.advance(Duration::from_millis(1500));
+        assert!(sim.read(healthy) == traffic, "on {reactors}");
+        assert_eq!(sim.count("memory_limit"), 12);
+    }
+}
+
+#[test]
+fn a_reader_that_catches_up_gets_a_whole_deadline_again() {
+    let mut sim = relay(15, 1, "--memory-limit 8MiB --stall-deadline 2s");
+    sim.is_rough = false;
+    let (laggard, traffic) = (subscriber(&mut sim, 0, 9), flood(9, 5 * MIB));
+    for _ in 0..3 {
+        sim.set_window(laggard, 1000);
+        let (other, aside) = (stuck_subscriber(&mut sim, 0, 8), flood(8, 2 * MIB));
+        publish(&mut sim, 0, &aside);
+        sim.settle();
+        let feeder = publish(&mut sim, 0, &traffic);
+        sim.advance(Duration::from_millis(1500));
+        assert!(sim.unread(feeder) > 0);
+        sim.hang_up(other, Ending::Reset);
+        sim.advance(Duration::from_secs(5));
+        sim.set_window(laggard, usize::MAX);
+        sim.settle();
+        assert!(sim.read(laggard) == traffic);
+    }
+}
+
+#[test]
 fn laggards_on_one_reactor_share_their_copy_of_long_runs() {
     let mut sim = relay(10, 1, "--memory-limit 8MiB");
     sim.is_rough = false;
