@@ -98,7 +98,7 @@ impl Backlog {
             let skipped = skip.min(slice.len());
             skip -= skipped;
             match run.filter(|run| run.len() - skipped >= JOINT_FROM) {
-                Some(run) => self.push_joint(copies.copy_of(run).slice(skipped..)),
+                Some(run) => self.push_joint(run, skipped, copies),
                 None => self.push_copy(&slice[skipped..]),
             }
         }
@@ -144,11 +144,16 @@ impl Backlog {
         }
     }
 
-    fn push_joint(&mut self, bytes: Bytes) {
+    /// Cut to the size of private blocks, so that the allocator can fill the holes that those leave.
+    fn push_joint(&mut self, run: &Bytes, skip: usize, copies: &mut JointCopies) {
         self.close_last();
-        self.len += bytes.len();
-        self.joint += bytes.len();
-        self.full.push_back(Block { bytes, is_joint: true });
+        for start in (skip - skip % LARGEST_BLOCK..run.len()).step_by(LARGEST_BLOCK) {
+            let piece = run.slice(start..run.len().min(start + LARGEST_BLOCK));
+            let bytes = copies.copy_of(&piece).slice(skip.saturating_sub(start)..);
+            self.len += bytes.len();
+            self.joint += bytes.len();
+            self.full.push_back(Block { bytes, is_joint: true });
+        }
     }
 
     fn push_copy(&mut self, mut bytes: &[u8]) {
@@ -180,12 +185,12 @@ mod tests {
     fn behaves_as_a_queue_of_bytes() {
         let (mut random, commons) = (fastrand::Rng::with_seed(1), Commons::new(1, usize::MAX));
         let (mut backlog, mut copies, mut model) = (Backlog::default(), JointCopies::new(commons.clone()), Vec::new());
-        let source: Bytes = (0..50_000).map(|_| random.u8(..)).collect();
+        let source: Bytes = (0..150_000).map(|_| random.u8(..)).collect();
         for _ in 0..2000 {
             let mut parcel = Parcel::default();
             if random.bool() {
-                parcel.copy(&source[random.usize(48_000..50_000)..]);
-                parcel.share(source.slice(random.usize(..50_000)..));
+                parcel.copy(&source[random.usize(148_000..150_000)..]);
+                parcel.share(source.slice(random.usize(..150_000)..));
                 let skip = random.usize(..parcel.len());
                 let rest = parcel.slices().collect::<Vec<_>>().concat().split_off(skip);
                 if random.u8(..8) == 0 {
