@@ -36,7 +36,7 @@ fn an_export_makes_no_crossing_while_nobody_listens() {
         publish(b"hello");
         assert_eq!((native(), outsider.drain().len()), (b"hello".into(), heard));
     }
-    assert_eq!(count(&server, "crossed"), 1.0);
+    assert_eq!(count(&server, "crossed"), 1);
 }
 
 #[test]
@@ -103,7 +103,7 @@ fn what_the_target_cannot_hold_is_counted_and_logged() {
         let (mut native, mut outsider) = (target.subscriber(&server, 5), Client::connect(&server));
         outsider.send(meta.clone(), vec![0; length]);
         assert!(server.await_log(event).contains(&meta["topic"].as_str().unwrap()[..8]));
-        eventually(event, || (count(&server, event) == 1.0).then_some(()));
+        eventually(event, || (count(&server, event) == 1).then_some(()));
         outsider.publish(&target.topic(5), "fits");
         assert_eq!(native(), b"fits");
     }

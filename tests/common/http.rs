@@ -37,3 +37,8 @@ pub fn metric(server: &Server, name: &str, label: &str) -> f64 {
     let samples = body.lines().filter(|line| line.split(['{', ' ']).next() == Some(name) && line.contains(label));
     samples.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
 }
+
+/// How often a named event has happened.
+pub fn count(server: &Server, event: &str) -> usize {
+    metric(server, "ringfan_events_total", &format!("\"{event}\"")) as usize
+}

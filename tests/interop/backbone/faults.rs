@@ -11,8 +11,7 @@ use serde_json::json;
 use super::msglen::packet;
 use super::nats::{Node, Plain};
 use super::{Client, await_path, count, member, relay};
-use crate::common::eventually;
-use crate::common::http;
+use crate::common::{eventually, http};
 
 #[test]
 fn a_cluster_of_three_loses_a_node_under_load() {

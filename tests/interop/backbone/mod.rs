@@ -10,7 +10,8 @@ mod sharing;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::common::{Server, eventually, http};
+use crate::common::http::count;
+use crate::common::{Server, eventually};
 use msglen::Client;
 
 fn start_relay(reactors: usize, flags: &str) -> Server {
@@ -39,10 +40,6 @@ fn await_interest(server: &Server, mut probe: impl FnMut(&str)) {
         probe(&topic);
         witness.peek(&mut [0]).ok()
     });
-}
-
-fn count(server: &Server, event: &str) -> usize {
-    http::metric(server, "ringfan_events_total", &format!("\"{event}\"")) as usize
 }
 
 fn member(server: &Server, pattern: &str) -> Client {

@@ -8,8 +8,7 @@ use serde_json::{Value, json};
 use super::nats::{Node, Plain, last_word};
 use super::{Client, await_interest, await_path, count, member, relay};
 use crate::common::astron::{self, Participant};
-use crate::common::http;
-use crate::common::{connect, eventually, on_1_and_4_reactors};
+use crate::common::{connect, eventually, http, on_1_and_4_reactors};
 
 #[test]
 fn messages_cross_once_and_in_order_whatever_the_patterns() {
